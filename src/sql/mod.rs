@@ -1,10 +1,19 @@
 //! SQL as text and as PostgreSQL's own parse tree. Nothing here knows of policies or of a database.
 
+pub mod build;
 mod name;
+mod outline;
 mod parse;
+mod print;
+pub mod tree;
 
 pub use name::{identifier, literal, split_name};
 pub use parse::{SyntaxError, parse, parse_expression, parse_statement};
 pub use pg_query::NodeEnum as Kind;
 pub use pg_query::protobuf as ast;
 pub use pg_query::protobuf::Node;
+pub use print::{Layout, Printed, print};
+
+/// The stack that a thread needs to parse, walk and print the deepest statement that the parser accepts.
+/// Only the pages in use take memory.
+pub const STACK_SIZE: usize = 256 << 20;

@@ -1,0 +1,15 @@
+//! A model and a catalog to [`Rights`]: what one user may do in one context. Nothing here does I/O.
+
+mod chain;
+mod grants;
+mod restrictions;
+mod rights;
+mod rules;
+mod system;
+
+pub use chain::{Constraint, Link, Step};
+pub use grants::{Periods, roles_of};
+pub use restrictions::{Command, Condition, Denial, Restrictions, Test, Trim};
+pub use rights::{Identity, Rights};
+pub use rules::{Rules, Subject};
+pub use system::is_readable_catalog;

@@ -1,0 +1,301 @@
+//! For each command on a table: which grant it needs, which rules filter its rows, and which check them.
+
+use super::system::rewritten_sql_column;
+use super::{Constraint, Periods, Rights, Subject};
+use crate::catalog::{Oid, Relation, RelationKind};
+use crate::policy::{AosAuthorization, CodePermission, Level, Operation, Sql, Table, ValidTimeState};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    Select,
+    Insert,
+    Update,
+    Delete,
+}
+
+/// Why a user may not do something, and what would allow it.
+#[derive(Clone, Debug)]
+pub struct Denial {
+    pub message: String,
+    pub hint: String,
+}
+
+#[derive(Default, Clone)]
+pub struct Restrictions<'a> {
+    /// A row that fails one of these is not there.
+    pub filters: Vec<Condition<'a>>,
+    /// A row that is about to change and fails one of these fails the statement.
+    pub old_row_checks: Vec<Condition<'a>>,
+    /// So does a row that is stored and fails one of these.
+    pub new_row_checks: Vec<Condition<'a>>,
+}
+
+#[derive(Clone)]
+pub struct Condition<'a> {
+    pub test: Test<'a>,
+    /// The table whose columns the test names.
+    pub table: &'a Relation,
+    /// If not empty, it holds only for rows stored in these tables.
+    pub only_in: Vec<Oid>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Test<'a> {
+    Policy(&'a Constraint),
+    Validation { key: &'static str, condition: &'a Sql },
+    Period(&'a ValidTimeState, Periods),
+}
+
+/// A column that the user may not read.
+pub struct Trim<'a> {
+    pub position: usize,
+    pub table: &'a Relation,
+    pub mask: Option<&'a Sql>,
+    /// The rows in which it may be read after all.
+    pub except: Option<Condition<'a>>,
+}
+
+impl Denial {
+    pub fn new(message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self { message: message.into(), hint: hint.into() }
+    }
+}
+
+impl Command {
+    pub fn level(self) -> Level {
+        match self {
+            Self::Select => Level::Read,
+            Self::Update => Level::Update,
+            Self::Insert => Level::Create,
+            Self::Delete => Level::Delete,
+        }
+    }
+
+    fn needs_grant(self, authorization: AosAuthorization) -> bool {
+        match authorization {
+            AosAuthorization::None => false,
+            AosAuthorization::CreateDelete => matches!(self, Self::Insert | Self::Delete),
+            AosAuthorization::UpdateDelete => matches!(self, Self::Update | Self::Delete),
+            AosAuthorization::CreateUpdateDelete => self != Self::Select,
+            AosAuthorization::CreateReadUpdateDelete => true,
+        }
+    }
+
+    fn is_in(self, operation: Operation) -> bool {
+        match operation {
+            Operation::Select => self == Self::Select,
+            Operation::Insert => self == Self::Insert,
+            Operation::Update => self == Self::Update,
+            Operation::Delete => self == Self::Delete,
+            Operation::InsertUpdateDelete => self != Self::Select,
+            Operation::AllOperations => true,
+        }
+    }
+}
+
+impl PartialEq for Condition<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        match (self.test, other.test) {
+            (Test::Policy(a), Test::Policy(b)) => std::ptr::eq(a, b),
+            (Test::Validation { condition: a, .. }, Test::Validation { condition: b, .. }) => std::ptr::eq(a, b),
+            (Test::Period(a, x), Test::Period(b, y)) => std::ptr::eq(a, b) && x == y,
+            _ => false,
+        }
+    }
+}
+
+impl Restrictions<'_> {
+    pub fn is_empty(&self) -> bool {
+        self.filters.is_empty() && self.old_row_checks.is_empty() && self.new_row_checks.is_empty()
+    }
+}
+
+impl Rights {
+    /// What `command` on `relation` is subject to. `assigned` are the columns that it writes.
+    pub fn restrictions<'a>(
+        &'a self,
+        relation: &'a Relation,
+        with_children: bool,
+        command: Command,
+        assigned: &[&str],
+    ) -> Result<Restrictions<'a>, Denial> {
+        if self.is_administrator() {
+            return Ok(Restrictions::default());
+        }
+        let mut all = self.own_restrictions(relation, command, assigned)?;
+        // A row inserted into a parent stays there, unless the parent is partitioned.
+        let reaches_children = with_children && (command != Command::Insert || relation.kind == RelationKind::Partitioned);
+        let family = if reaches_children { self.rules.catalog.family(relation) } else { Vec::new() };
+        for child in family.into_iter().skip(1) {
+            let own = self.own_restrictions(child, command, assigned)?;
+            let trimmed = |table| self.trimmed(table).into_iter().map(|trim| trim.table.oid).collect::<Vec<_>>();
+            let inherited = |trim: &Trim| child.columns.get(trim.position).is_some_and(|c| relation.column(&c.name).is_some());
+            if self.trimmed(child).iter().any(|trim| inherited(trim) && !trimmed(relation).contains(&trim.table.oid)) {
+                let message = format!("permission denied for table {}: its child {} hides a field", relation.name, child.name);
+                return Err(Denial::new(message, "Use ONLY, or declare the field on the parent."));
+            }
+            adopt(&mut all.filters, own.filters, child.oid);
+            adopt(&mut all.old_row_checks, own.old_row_checks, child.oid);
+            adopt(&mut all.new_row_checks, own.new_row_checks, child.oid);
+        }
+        Ok(all)
+    }
+
+    fn own_restrictions<'a>(
+        &'a self,
+        relation: &'a Relation,
+        command: Command,
+        assigned: &[&str],
+    ) -> Result<Restrictions<'a>, Denial> {
+        let mut found = Restrictions::default();
+        let mut add = |test, table, reads: bool, own: bool| {
+            let condition = Condition { test, table, only_in: Vec::new() };
+            if command != Command::Insert && (reads || own) {
+                found.filters.push(condition.clone());
+            }
+            if own && matches!(command, Command::Insert | Command::Update) {
+                found.new_row_checks.push(condition);
+            }
+        };
+        for table in self.rules.catalog.lineage(relation) {
+            self.require_fit(relation, table)?;
+            for constraint in self.rules.constraints_on(table.oid) {
+                let Some(policy) = self.rules.model.policies.get(&constraint.policy) else { continue };
+                let (reads, own) = (Command::Select.is_in(policy.operation), command.is_in(policy.operation));
+                if (own || reads && command != Command::Insert) && self.is_subject_to(policy) {
+                    if let Some(misfit) = self.rules.misfit(&Subject::Policy(constraint.policy.clone())) {
+                        return Err(closed(relation, &format!("policy {}", constraint.policy), &misfit.message));
+                    }
+                    add(Test::Policy(constraint), table, reads, own);
+                }
+            }
+        }
+        let periods = self.require_grants(relation, command, assigned)?;
+        if let Some((table, state)) = self.valid_time(relation).filter(|_| periods != Periods::ALL) {
+            add(Test::Period(state, periods), table, false, true);
+        }
+        for (table, declared) in self.declared(relation).filter(|_| !self.has(CodePermission::SkipAosValidation)) {
+            let rules = &declared.aos_validate;
+            let (list, key, own) = match command {
+                Command::Select => (&mut found.old_row_checks, "read", &None),
+                Command::Insert => (&mut found.new_row_checks, "insert", &rules.insert),
+                Command::Update => (&mut found.old_row_checks, "update", &rules.update),
+                Command::Delete => (&mut found.old_row_checks, "delete", &rules.delete),
+            };
+            let validation = |key, condition| Condition { test: Test::Validation { key, condition }, table, only_in: Vec::new() };
+            list.extend(own.iter().map(|condition| validation(key, condition)));
+            found.filters.extend(rules.read.iter().filter(|_| command != Command::Insert).map(|read| validation("read", read)));
+        }
+        Ok(found)
+    }
+
+    fn require_fit(&self, relation: &Relation, table: &Relation) -> Result<(), Denial> {
+        if let Some(name) = self.rules.former_name(table.oid) {
+            return Err(closed(relation, "its entry", &format!("the policy files know the table as {name}")));
+        }
+        match self.rules.misfit(&Subject::Table(table.name.clone())) {
+            Some(misfit) => Err(closed(relation, "its entry", &misfit.message)),
+            None => Ok(()),
+        }
+    }
+
+    /// The periods in which the user holds every grant that the command needs.
+    fn require_grants(&self, relation: &Relation, command: Command, assigned: &[&str]) -> Result<Periods, Denial> {
+        let valid_time = self.valid_time(relation).map(|(_, state)| state);
+        let moves = |state: &ValidTimeState| assigned.iter().any(|name| *name == *state.from || *name == *state.to);
+        let corrects = command == Command::Update && valid_time.is_some_and(moves);
+        let needed = if corrects { Level::Correct } else { command.level() };
+        let mut periods = Periods::ALL;
+        if command.needs_grant(self.authorization(relation)) {
+            let grant = self.grant(relation);
+            if grant.level < needed {
+                return Err(missing(&format!("table {}", relation.name), needed, "tables", &relation.name.to_string()));
+            }
+            periods = grant.by_period.reaching(needed);
+        }
+        for (table, declared) in self.declared(relation) {
+            let guarded = |name: &&&str| declared.fields.get(**name).is_some_and(|field| field.aos_authorization);
+            for name in assigned.iter().filter(guarded) {
+                let grant = self.field_grant(table, name);
+                if grant.level < command.level() {
+                    let field = format!("{}.{}", table.name, crate::sql::identifier(name));
+                    return Err(missing(&format!("field {field}"), command.level(), "fields", &field));
+                }
+                periods = periods.and(grant.by_period.reaching(command.level()));
+            }
+        }
+        Ok(periods)
+    }
+
+    /// The operations on `relation` that need a grant.
+    pub fn authorization(&self, relation: &Relation) -> AosAuthorization {
+        let stated = self.declared(relation).find_map(|(_, declared)| declared.aos_authorization);
+        // What protects a view is the rights on its tables.
+        let is_open = relation.view.is_some() || relation.is_system();
+        stated.unwrap_or(if is_open { AosAuthorization::None } else { self.rules.model.default_aos_authorization })
+    }
+
+    pub fn trimmed<'a>(&'a self, relation: &'a Relation) -> Vec<Trim<'a>> {
+        if self.is_administrator() {
+            return Vec::new();
+        }
+        let hidden = rewritten_sql_column(relation);
+        let mut trims = Vec::from_iter(hidden.map(|position| Trim { position, table: relation, mask: None, except: None }));
+        for (table, declared) in self.declared(relation) {
+            for (name, field) in declared.fields.iter().filter(|(_, field)| field.aos_authorization) {
+                let (Some(position), grant) = (relation.position(name), self.field_grant(table, name)) else { continue };
+                let readable = grant.by_period.reaching(Level::Read);
+                let except = match self.valid_time(relation) {
+                    _ if grant.level < Level::Read => None,
+                    Some((table, state)) if readable != Periods::ALL => {
+                        Some(Condition { test: Test::Period(state, readable), table, only_in: Vec::new() })
+                    }
+                    _ => continue,
+                };
+                trims.push(Trim { position, table, mask: field.mask.as_ref(), except });
+            }
+        }
+        trims
+    }
+
+    /// Whether the user may read every row and field of `relation`.
+    pub fn sees_all_of(&self, relation: &Relation) -> bool {
+        let restrictions = self.restrictions(relation, true, Command::Select, &[]);
+        restrictions.is_ok_and(|found| found.filters.is_empty()) && self.trimmed(relation).is_empty()
+    }
+
+    fn valid_time<'a>(&'a self, relation: &'a Relation) -> Option<(&'a Relation, &'a ValidTimeState)> {
+        self.declared(relation).find_map(|(table, declared)| Some((table, declared.valid_time_state.as_ref()?)))
+    }
+
+    /// The entries under `tables` that hold for `relation`, its own first.
+    fn declared<'a>(&'a self, relation: &'a Relation) -> impl Iterator<Item = (&'a Relation, &'a Table)> {
+        let lineage = self.rules.catalog.lineage(relation).into_iter();
+        lineage.filter_map(|table| Some((table, self.rules.model.tables.get(&table.name)?)))
+    }
+}
+
+/// Adds a child's conditions to those of its parent, for the child's rows alone.
+fn adopt<'a>(all: &mut Vec<Condition<'a>>, own: Vec<Condition<'a>>, child: Oid) {
+    for condition in own {
+        match all.iter_mut().find(|known| **known == condition) {
+            Some(known) if known.only_in.is_empty() => {}
+            Some(known) => known.only_in.push(child),
+            None => all.push(Condition { only_in: vec![child], ..condition }),
+        }
+    }
+}
+
+fn missing(object: &str, needed: Level, key: &str, name: &str) -> Denial {
+    Denial::new(
+        format!("permission denied for {object}: the access level {needed:?} is needed"),
+        format!("Give one of the user's roles a privilege with `{key}: {{{name}: {needed:?}}}`."),
+    )
+}
+
+fn closed(relation: &Relation, what: &str, why: &str) -> Denial {
+    Denial::new(
+        format!("table {} is closed, because {what} no longer fits the schema: {why}", relation.name),
+        "Correct the policy files or the schema; `xds check --upstream` shows the place.",
+    )
+}

@@ -1,0 +1,149 @@
+//! One user's roles, grants and policies in one context.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::grants::{Levels, privileges_of, roles_of};
+use super::{Denial, Rules};
+use crate::catalog::{Function, Oid, Relation};
+use crate::policy::{
+    CodePermission, Context, Level, MethodName, Policy, Privilege, SYSTEM_ADMINISTRATOR, ServerMethod, TablePattern,
+};
+
+/// All that decides a user's rights, apart from the rules.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub user: String,
+    /// Held directly: by the files, by rule or by group.
+    pub roles: BTreeSet<String>,
+    pub context: String,
+    pub sysadmin_mode: bool,
+}
+
+pub struct Rights {
+    pub rules: Arc<Rules>,
+    pub identity: Identity,
+    administrator: bool,
+    roles: BTreeSet<String>,
+    privileges: Vec<(String, Levels)>,
+    /// The grants on each table that has been asked for. A privilege can name thousands.
+    levels: Mutex<HashMap<Oid, Grant>>,
+}
+
+/// What is granted, and what the roles' period access leaves of it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Grant {
+    pub level: Level,
+    pub by_period: Levels,
+}
+
+impl Grant {
+    fn raise(self, (level, cap): (Level, Levels)) -> Self {
+        Self { level: self.level.max(level), by_period: self.by_period.joined(Levels::uniform(level).capped(cap)) }
+    }
+}
+
+impl Rights {
+    pub fn new(rules: Arc<Rules>, identity: Identity) -> Self {
+        let direct = || identity.roles.iter().map(String::as_str);
+        let mut roles = roles_of(&rules.model, direct());
+        if !identity.sysadmin_mode {
+            roles.remove(SYSTEM_ADMINISTRATOR);
+        }
+        let privileges = privileges_of(&rules.model, direct()).into_iter().collect();
+        let administrator = roles.contains(SYSTEM_ADMINISTRATOR);
+        Self { rules, identity, administrator, roles, privileges, levels: Mutex::default() }
+    }
+
+    pub fn is_administrator(&self) -> bool {
+        self.administrator
+    }
+
+    pub fn has(&self, permission: CodePermission) -> bool {
+        self.administrator || self.privileges().any(|(privilege, _)| privilege.code_permissions.contains(&permission))
+    }
+
+    /// Fails unless the user has `permission`, which `purpose` needs.
+    pub fn require(&self, permission: CodePermission, purpose: &str) -> Result<(), Denial> {
+        if self.has(permission) {
+            return Ok(());
+        }
+        Err(Denial::new(
+            format!("permission denied: {purpose} needs the code permission {permission:?}"),
+            format!("Give one of the user's roles a privilege with `code_permissions: [{permission:?}]`."),
+        ))
+    }
+
+    /// Fails unless this user may act for `other`, who holds `roles` directly.
+    pub fn require_run_as(&self, other: &str, roles: &BTreeSet<String>) -> Result<(), Denial> {
+        self.require(CodePermission::RunAs, "acting for another user")?;
+        let listed = |role: &String| {
+            self.administrator || self.privileges().flat_map(|(privilege, _)| &privilege.run_as).any(|r| r.value == *role)
+        };
+        if roles.is_empty() || !roles.iter().all(listed) {
+            // One answer for every cause, so that it does not tell which users exist.
+            let hint = "The user must exist, be enabled and have a role, and `run_as` must list each of their roles.";
+            return Err(Denial::new(format!("permission denied to act for user \"{other}\""), hint));
+        }
+        Ok(())
+    }
+
+    pub fn is_subject_to(&self, policy: &Policy) -> bool {
+        let applies = match &policy.context {
+            Context::RoleName(role) => self.roles.contains(&role.value),
+            Context::RoleProperty(property) => {
+                let mut roles = self.roles.iter().filter_map(|name| self.rules.model.roles.get(name));
+                roles.any(|role| role.context_string.as_ref() == Some(&property.value))
+            }
+            Context::ContextString(context) => self.identity.context == context.value,
+            Context::Always => true,
+        };
+        applies && policy.enabled && !self.has(CodePermission::SkipXds)
+    }
+
+    /// The entry of `server_methods` that covers `function`; that of its own overload comes first.
+    pub fn server_method(&self, function: &Function) -> Option<(&MethodName, &ServerMethod)> {
+        let first = MethodName { schema: function.schema.clone(), name: function.name.clone(), arguments: None };
+        let overloads = self.rules.model.server_methods.range(first..).take_while(|(name, _)| name.name == function.name);
+        overloads.filter(|(name, _)| self.rules.names(name, function)).last()
+    }
+
+    pub fn is_granted(&self, function: &Function) -> bool {
+        let mut granted = self.privileges().flat_map(|(privilege, _)| &privilege.server_methods);
+        granted.any(|name| self.rules.names(name, function))
+    }
+
+    /// The highest grant on `relation` or on a table that it inherits from.
+    pub fn level(&self, relation: &Relation) -> Level {
+        self.grant(relation).level
+    }
+
+    pub(super) fn grant(&self, relation: &Relation) -> Grant {
+        let mut known = self.levels.lock().unwrap_or_else(PoisonError::into_inner);
+        *known.entry(relation.oid).or_insert_with(|| {
+            let lineage = self.rules.catalog.lineage(relation);
+            let covers = |pattern: &TablePattern| {
+                lineage.iter().any(|table| match pattern {
+                    TablePattern::Table(name) => *name == table.name,
+                    TablePattern::Schema(schema) => *schema == table.name.schema,
+                })
+            };
+            let grants = self.privileges().flat_map(|(privilege, cap)| {
+                privilege.tables.iter().filter(|(pattern, _)| covers(pattern)).map(move |(_, level)| (*level, cap))
+            });
+            grants.fold(Grant::default(), Grant::raise)
+        })
+    }
+
+    pub(super) fn field_grant(&self, table: &Relation, column: &str) -> Grant {
+        let grants = self.privileges().flat_map(|(privilege, cap)| {
+            let fields = privilege.fields.iter().filter(|(field, _)| field.table == table.name && field.column == column);
+            fields.map(move |(_, level)| (*level, cap))
+        });
+        grants.fold(Grant::default(), Grant::raise)
+    }
+
+    fn privileges(&self) -> impl Iterator<Item = (&Privilege, Levels)> {
+        self.privileges.iter().filter_map(|(name, cap)| Some((self.rules.model.privileges.get(name)?, *cap)))
+    }
+}

@@ -1,0 +1,210 @@
+//! A model bound to a catalog: each name replaced by the object that it names.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use super::Constraint;
+use crate::catalog::types::{DATE, TIMESTAMP, TIMESTAMPTZ};
+use crate::catalog::{Catalog, Function, Oid, Relation, SearchPath};
+use crate::policy::{Diagnostic, MethodName, Model, Place, Privilege, Table, TableName, TablePattern};
+use crate::sql::{identifier, split_name};
+
+pub struct Rules {
+    pub model: Arc<Model>,
+    pub catalog: Arc<Catalog>,
+    constraints: HashMap<Oid, Vec<Constraint>>,
+    /// What does not fit the database. The tables that depend on it are closed.
+    misfits: BTreeMap<Subject, Vec<Diagnostic>>,
+    /// The name under which the files protect each table.
+    protected: HashMap<Oid, TableName>,
+    /// Protected tables that have since got another name.
+    renamed: HashMap<Oid, TableName>,
+}
+
+/// A part of the model that can stop fitting the database.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    Policy(String),
+    Construct(String),
+    Table(TableName),
+    ServerMethod(MethodName),
+    Privilege(String),
+    RoleAssignment(String),
+}
+
+impl Rules {
+    /// `earlier` lets the rules recognise a table that was renamed while the proxy ran.
+    pub fn bind(model: Arc<Model>, catalog: Arc<Catalog>, earlier: Option<&Self>) -> Self {
+        let mut binder = Binder { catalog: &catalog, errors: Vec::new(), protected: HashMap::new(), names: Vec::new() };
+        let (mut constraints, mut misfits) = (HashMap::<_, Vec<_>>::new(), BTreeMap::new());
+        let mut settle = |subject, binder: &mut Binder| {
+            if !binder.errors.is_empty() {
+                misfits.insert(subject, std::mem::take(&mut binder.errors));
+            }
+        };
+        for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
+            for constraint in binder.constraints(name, policy) {
+                constraints.entry(constraint.table).or_default().push(constraint);
+            }
+            settle(Subject::Policy(name.clone()), &mut binder);
+        }
+        for (name, table) in &model.tables {
+            binder.table(name, table);
+            settle(Subject::Table(name.clone()), &mut binder);
+        }
+        for (name, privilege) in &model.privileges {
+            binder.privilege(privilege);
+            settle(Subject::Privilege(name.clone()), &mut binder);
+        }
+        for (name, method) in &model.server_methods {
+            binder.server_method(name, &method.about.place);
+            settle(Subject::ServerMethod(name.clone()), &mut binder);
+        }
+
+        let Binder { protected, mut names, .. } = binder;
+        names.sort();
+        let known = earlier.into_iter().flat_map(|earlier| earlier.protected.iter().chain(&earlier.renamed));
+        let lost = |(oid, name): &(&Oid, &TableName)| {
+            let moved = catalog.relation(**oid).is_some_and(|relation| relation.name != **name);
+            let reloaded = earlier.is_some_and(|earlier| !Arc::ptr_eq(&earlier.model, &model));
+            moved && names.binary_search(name).is_ok() && !(reloaded && protected.contains_key(oid))
+        };
+        let renamed = known.filter(lost).map(|(oid, name)| (*oid, name.clone())).collect();
+        Self { model, catalog, constraints, misfits, protected, renamed }
+    }
+
+    pub fn report(&mut self, subject: Subject, error: Diagnostic) {
+        self.misfits.entry(subject).or_default().push(error);
+    }
+
+    pub fn errors(&self) -> Vec<Diagnostic> {
+        self.misfits.values().flatten().cloned().collect()
+    }
+
+    pub fn misfit(&self, subject: &Subject) -> Option<&Diagnostic> {
+        self.misfits.get(subject)?.first()
+    }
+
+    /// The enabled policies that name this very table.
+    pub fn constraints_on(&self, table: Oid) -> &[Constraint] {
+        self.constraints.get(&table).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn constraints(&self) -> impl Iterator<Item = &Constraint> {
+        self.constraints.values().flatten()
+    }
+
+    pub(super) fn former_name(&self, table: Oid) -> Option<&TableName> {
+        self.renamed.get(&table)
+    }
+
+    /// Whether `name` covers `function`.
+    pub fn names(&self, name: &MethodName, function: &Function) -> bool {
+        names(&self.catalog, name, function)
+    }
+}
+
+fn names(catalog: &Catalog, name: &MethodName, function: &Function) -> bool {
+    let resolve = |written: &String| {
+        let element = written.trim_end_matches("[]");
+        let parts = split_name(element).unwrap_or_else(|| vec![element.into()]);
+        let (name, schema) = parts.split_last()?;
+        let found = SearchPath::of_policies().type_named(catalog, schema.last().map(String::as_str), name)?;
+        Some(if element == written { found.oid } else { found.array })
+    };
+    let parameters = || function.parameters.iter().map(|(_, oid)| Some(*oid));
+    name.schema == function.schema
+        && name.name == function.name
+        && name.arguments.as_ref().is_none_or(|types| types.iter().map(resolve).eq(parameters()))
+}
+
+pub(super) struct Binder<'a> {
+    pub catalog: &'a Catalog,
+    pub errors: Vec<Diagnostic>,
+    protected: HashMap<Oid, TableName>,
+    /// The name of every protected table, found or not.
+    names: Vec<TableName>,
+}
+
+impl<'a> Binder<'a> {
+    pub fn protected(&mut self, name: &TableName, place: &Place) -> Option<&'a Relation> {
+        self.names.push(name.clone());
+        let relation = self.relation(name, place)?;
+        self.protected.insert(relation.oid, name.clone());
+        Some(relation)
+    }
+
+    fn relation(&mut self, name: &TableName, place: &Place) -> Option<&'a Relation> {
+        let found = self.catalog.table(name);
+        if found.is_none() {
+            let error = Diagnostic::error(format!("table `{name}` does not exist")).at(place);
+            let neighbours = self.catalog.relations().filter(|other| other.name.schema == name.schema);
+            self.errors.push(match self.catalog.relations_named(&name.name).map(|other| &other.name).min() {
+                Some(other) => error.help(format!("did you mean `{other}`?")),
+                None => match crate::policy::closest(&name.name, neighbours.map(|other| other.name.name.as_str())) {
+                    Some(other) => error.help(format!("did you mean `{}`?", identifier(other))),
+                    None => error,
+                },
+            });
+        }
+        found
+    }
+
+    fn column(&mut self, relation: &Relation, name: &str, place: &Place) -> Option<Oid> {
+        let found = relation.column(name).map(|column| self.catalog.base(column.type_oid));
+        if found.is_none() {
+            let error = Diagnostic::error(format!("table `{}` has no column `{name}`", relation.name)).at(place);
+            self.errors.push(error.suggest(name, relation.columns.iter().map(|column| column.name.as_str())));
+        }
+        found
+    }
+
+    fn table(&mut self, name: &TableName, table: &Table) {
+        let Some(relation) = self.protected(name, &table.about.place) else { return };
+        for (name, field) in &table.fields {
+            self.column(relation, name, &field.about.place);
+        }
+        let Some(state) = &table.valid_time_state else { return };
+        for end in [&state.from, &state.to] {
+            if self.column(relation, end, &end.place).is_some_and(|oid| ![DATE, TIMESTAMP, TIMESTAMPTZ].contains(&oid)) {
+                let error = Diagnostic::error(format!("column `{}` cannot be the end of a period", end.value));
+                self.errors.push(error.at(&end.place).help("it must be a date, a timestamp or a timestamptz"));
+            }
+        }
+        for key in &state.key {
+            self.column(relation, key, &key.place);
+        }
+    }
+
+    fn privilege(&mut self, privilege: &Privilege) {
+        for (pattern, _) in &privilege.tables {
+            match &pattern.value {
+                TablePattern::Table(name) => drop(self.relation(name, &pattern.place)),
+                TablePattern::Schema(name) if self.catalog.has_schema(name) => {}
+                TablePattern::Schema(name) => {
+                    let error = Diagnostic::error(format!("schema `{name}` does not exist")).at(&pattern.place);
+                    self.errors.push(error.suggest(name, self.catalog.schemas()));
+                }
+            }
+        }
+    }
+
+    fn server_method(&mut self, name: &MethodName, place: &Place) {
+        let catalog = self.catalog;
+        if catalog.functions_named(&name.name).any(|function| names(catalog, name, function)) {
+            return;
+        }
+        let error = Diagnostic::error(format!("function `{name}` does not exist")).at(place);
+        self.errors.push(match catalog.functions_named(&name.name).next() {
+            Some(other) => {
+                let types: Vec<_> = other.parameters.iter().map(|(_, oid)| catalog.type_label(*oid)).collect();
+                let (schema, name) = (identifier(&other.schema), identifier(&other.name));
+                error.help(format!("did you mean `{schema}.{name}({})`?", types.join(", ")))
+            }
+            None => {
+                let neighbours = catalog.functions().filter(|other| other.schema == name.schema);
+                error.suggest(&name.name, neighbours.map(|other| other.name.as_str()))
+            }
+        });
+    }
+}

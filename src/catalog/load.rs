@@ -1,0 +1,228 @@
+//! Reads a [`Catalog`] from the database.
+
+use tokio_postgres::{Client, Error, IsolationLevel, Row};
+
+use super::*;
+
+/// A text that changes whenever anything does that [`load`] reads.
+pub async fn fingerprint(client: &Client) -> Result<String, Error> {
+    client.query_typed_one(include_str!("queries/fingerprint.sql"), &[]).await?.try_get(0)
+}
+
+pub async fn load(client: &mut Client) -> Result<Catalog, Error> {
+    let start = client.build_transaction().isolation_level(IsolationLevel::RepeatableRead).read_only(true);
+    let transaction = start.start().await?;
+    // Definitions come out with qualified names, and with constants that read the same under any client's settings.
+    let settings = "SET LOCAL search_path = ''; SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = iso_8601; \
+                    SET LOCAL extra_float_digits = 3; SET LOCAL jit = off";
+    transaction.batch_execute(settings).await?;
+
+    type Reader = fn(&mut Catalog, &Row) -> Result<(), Error>;
+    let steps: [(&str, Reader); 9] = [
+        (include_str!("queries/server.sql"), server),
+        (include_str!("queries/schemas.sql"), schema),
+        (include_str!("queries/relations.sql"), relation),
+        (include_str!("queries/columns.sql"), columns),
+        (include_str!("queries/constraints.sql"), constraint),
+        (include_str!("queries/types.sql"), data_type),
+        (include_str!("queries/functions.sql"), function),
+        (include_str!("queries/operators.sql"), operator),
+        (include_str!("queries/casts.sql"), cast),
+    ];
+    let mut catalog = Catalog::default();
+    for (query, read) in steps {
+        transaction.query_typed(query, &[]).await?.iter().try_for_each(|row| read(&mut catalog, row))?;
+    }
+    transaction.commit().await?;
+    Ok(catalog)
+}
+
+fn letter(row: &Row, column: &str) -> Result<u8, Error> {
+    row.try_get::<_, i8>(column).map(i8::cast_unsigned)
+}
+
+fn server(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    catalog.server = Server {
+        database: row.try_get("database")?,
+        service_account: row.try_get("account")?,
+        superuser: row.try_get("superuser")?,
+        version: row.try_get("version")?,
+        encoding: row.try_get("encoding")?,
+        default_time_zone: row.try_get("time_zone")?,
+    };
+    Ok(())
+}
+
+fn schema(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    catalog.schemas.insert(row.try_get("nspname")?, row.try_get("usable")?);
+    Ok(())
+}
+
+fn relation(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let view = match row.try_get("definition")? {
+        Some(definition) => Some(View {
+            definition,
+            security_barrier: row.try_get("security_barrier")?,
+            check_option: match row.try_get("check_option")? {
+                Some("local") => CheckOption::Local,
+                Some(_) => CheckOption::Cascaded,
+                None => CheckOption::None,
+            },
+        }),
+        None => None,
+    };
+    let relation = Relation {
+        oid: row.try_get("oid")?,
+        name: TableName { schema: row.try_get("nspname")?, name: row.try_get("relname")? },
+        kind: match letter(row, "relkind")? {
+            b'p' => RelationKind::Partitioned,
+            b'v' => RelationKind::View,
+            b'm' => RelationKind::MaterializedView,
+            b'f' => RelationKind::Foreign,
+            b'S' => RelationKind::Sequence,
+            b'c' => RelationKind::Composite,
+            _ => RelationKind::Table,
+        },
+        row_type: row.try_get("reltype")?,
+        columns: Vec::new(),
+        parents: row.try_get("parents")?,
+        children: row.try_get("children")?,
+        primary_key: Vec::new(),
+        foreign_keys: Vec::new(),
+        exclusions: Vec::new(),
+        view,
+        has_rules: row.try_get("has_rules")?,
+        changes_updates: row.try_get("changes_updates")?,
+        instead_of: row.try_get("instead_of")?,
+    };
+    catalog.relations.insert(relation.oid, relation.name.name.clone(), relation);
+    Ok(())
+}
+
+fn columns(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let Some(relation) = catalog.relations.by_oid.get_mut(&row.try_get("attrelid")?) else { return Ok(()) };
+    relation.columns.push(Column {
+        name: row.try_get("attname")?,
+        type_oid: row.try_get("atttypid")?,
+        generated: match (letter(row, "attgenerated")?, letter(row, "attidentity")?) {
+            (b's', _) => Generated::Stored,
+            (0, b'a') => Generated::Identity,
+            (0, _) => Generated::No,
+            _ => Generated::Virtual,
+        },
+        default: row.try_get("view_default")?,
+    });
+    Ok(())
+}
+
+fn constraint(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let Some(relation) = catalog.relations.by_oid.get_mut(&row.try_get("conrelid")?) else { return Ok(()) };
+    let columns: Vec<String> = row.try_get("columns")?;
+    match letter(row, "contype")? {
+        b'p' => relation.primary_key = columns,
+        b'x' => relation.exclusions.push(columns),
+        _ => relation.foreign_keys.push(ForeignKey {
+            name: row.try_get("conname")?,
+            referenced: row.try_get("confrelid")?,
+            columns: columns.into_iter().zip(row.try_get::<_, Vec<String>>("referenced")?).collect(),
+            firm: row.try_get("firm")?,
+        }),
+    }
+    Ok(())
+}
+
+fn data_type(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let found = Type {
+        oid: row.try_get("oid")?,
+        schema: row.try_get("nspname")?,
+        name: row.try_get("typname")?,
+        kind: match (letter(row, "typtype")?, row.try_get("element")?) {
+            (b'd', _) => TypeKind::Domain { base: row.try_get("typbasetype")?, checks: row.try_get("checks")? },
+            (b'r', Some(element)) => TypeKind::Range { element },
+            (_, Some(element)) => TypeKind::Array { element },
+            (b'c', _) => TypeKind::Composite { relation: row.try_get("typrelid")? },
+            (b'e', _) => TypeKind::Enum,
+            (b'm', _) => TypeKind::Multirange,
+            (b'p', _) => TypeKind::Pseudo,
+            _ => TypeKind::Base,
+        },
+        category: letter(row, "typcategory")?,
+        preferred: row.try_get("typispreferred")?,
+        array: row.try_get("typarray")?,
+    };
+    catalog.types.insert(found.oid, found.name.clone(), found);
+    Ok(())
+}
+
+fn function(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let kind = match letter(row, "prokind")? {
+        b'a' => FunctionKind::Aggregate,
+        b'w' => FunctionKind::Window,
+        b'p' => FunctionKind::Procedure,
+        _ => FunctionKind::Plain,
+    };
+    let (names, modes): (Vec<String>, Vec<i8>) = (row.try_get("names")?, row.try_get("modes")?);
+    let (mut parameters, mut outputs) = (Vec::new(), Vec::new());
+    for (position, type_oid) in row.try_get::<_, Vec<Oid>>("types")?.into_iter().enumerate() {
+        let parameter = (names.get(position).cloned().unwrap_or_default(), type_oid);
+        let mode = modes.get(position).map_or(b'i', |mode| mode.cast_unsigned());
+        if matches!(mode, b'o' | b'b' | b't') {
+            outputs.push(parameter.clone());
+        }
+        if matches!(mode, b'i' | b'b' | b'v') || kind == FunctionKind::Procedure {
+            parameters.push(parameter);
+        }
+    }
+    let function = Function {
+        oid: row.try_get("oid")?,
+        schema: row.try_get("nspname")?,
+        name: row.try_get("proname")?,
+        kind,
+        language: row.try_get("lanname")?,
+        volatility: match letter(row, "provolatile")? {
+            b'i' => Volatility::Immutable,
+            b's' => Volatility::Stable,
+            _ => Volatility::Volatile,
+        },
+        leakproof: row.try_get("proleakproof")?,
+        parameters,
+        defaults: (row.try_get("defaults")?, row.try_get::<_, i16>("pronargdefaults")?.unsigned_abs().into()),
+        variadic: Some(row.try_get("provariadic")?).filter(|&oid| oid != 0),
+        result: row.try_get("prorettype")?,
+        returns_set: row.try_get("proretset")?,
+        outputs,
+        source: row.try_get("source")?,
+        search_path: row.try_get("search_path")?,
+        parts: row.try_get("parts")?,
+    };
+    catalog.functions.insert(function.oid, function.name.clone(), function);
+    Ok(())
+}
+
+fn operator(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    catalog.operators.entry(row.try_get("oprname")?).or_default().push(Operator {
+        schema: row.try_get("nspname")?,
+        operands: row.try_get("operands")?,
+        result: row.try_get("oprresult")?,
+        function: row.try_get("function")?,
+    });
+    Ok(())
+}
+
+fn cast(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let cast = Cast {
+        source: row.try_get("castsource")?,
+        target: row.try_get("casttarget")?,
+        context: letter(row, "castcontext")?,
+        coercion: match letter(row, "castmethod")? {
+            b'b' => Coercion::Free,
+            b'f' => Coercion::Function(row.try_get("castfunc")?),
+            _ => Coercion::Other,
+        },
+    };
+    if matches!(cast.coercion, Coercion::Function(oid) if oid >= FIRST_USER_OID) {
+        catalog.custom_casts.push(cast);
+    }
+    catalog.casts.insert((cast.source, cast.target), cast);
+    Ok(())
+}

@@ -1,0 +1,286 @@
+//! The database's relations, types, functions and operators, as one immutable snapshot.
+
+mod load;
+mod overload;
+mod path;
+pub mod types;
+
+use std::collections::HashMap;
+
+pub use load::{fingerprint, load};
+pub use overload::Coercion;
+pub use path::SearchPath;
+pub use types::{Type, TypeKind};
+
+use crate::policy::TableName;
+
+pub type Oid = u32;
+
+/// Everything below this was made by `initdb`.
+pub const FIRST_USER_OID: Oid = 16384;
+
+#[derive(Default)]
+pub struct Catalog {
+    pub server: Server,
+    /// Whether the service account may use each schema.
+    schemas: HashMap<String, bool>,
+    relations: Named<Relation>,
+    types: Named<Type>,
+    functions: Named<Function>,
+    operators: HashMap<String, Vec<Operator>>,
+    casts: HashMap<(Oid, Oid), Cast>,
+    /// The casts whose functions were not made by `initdb`.
+    custom_casts: Vec<Cast>,
+}
+
+#[derive(Default, Clone)]
+pub struct Server {
+    pub database: String,
+    pub service_account: String,
+    pub superuser: bool,
+    /// As `server_version_num`.
+    pub version: i32,
+    pub encoding: String,
+    pub default_time_zone: String,
+}
+
+pub struct Relation {
+    pub oid: Oid,
+    pub name: TableName,
+    pub kind: RelationKind,
+    pub row_type: Oid,
+    pub columns: Vec<Column>,
+    pub parents: Vec<Oid>,
+    pub children: Vec<Oid>,
+    pub primary_key: Vec<String>,
+    pub foreign_keys: Vec<ForeignKey>,
+    /// The columns of each exclusion constraint, those inside expressions too.
+    pub exclusions: Vec<Vec<String>>,
+    pub view: Option<View>,
+    /// It has a rule that rewrites writes.
+    pub has_rules: bool,
+    /// It has a row trigger that can change an updated row.
+    pub changes_updates: bool,
+    /// The writes for which it has an INSTEAD OF trigger, as bits of `pg_trigger.tgtype`.
+    pub instead_of: i32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RelationKind {
+    Table,
+    Partitioned,
+    View,
+    MaterializedView,
+    Foreign,
+    Sequence,
+    /// A composite type's fields.
+    Composite,
+}
+
+pub struct Column {
+    pub name: String,
+    pub type_oid: Oid,
+    pub generated: Generated,
+    /// Only for a view's columns.
+    pub default: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Generated {
+    No,
+    Identity,
+    Stored,
+    Virtual,
+}
+
+pub struct ForeignKey {
+    pub name: String,
+    pub referenced: Oid,
+    /// Each referencing column with the one that it references.
+    pub columns: Vec<(String, String)>,
+    /// It holds for every row, after every statement.
+    pub firm: bool,
+}
+
+pub struct View {
+    /// Every name in it that is not in `pg_catalog` is qualified.
+    pub definition: String,
+    pub security_barrier: bool,
+    pub check_option: CheckOption,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CheckOption {
+    None,
+    Local,
+    Cascaded,
+}
+
+pub struct Function {
+    pub oid: Oid,
+    pub schema: String,
+    pub name: String,
+    pub kind: FunctionKind,
+    pub language: String,
+    pub volatility: Volatility,
+    pub leakproof: bool,
+    /// The inputs, with their names. For a procedure, the outputs too, since CALL names them.
+    pub parameters: Vec<(String, Oid)>,
+    /// The expressions of the last parameters' defaults, separated by commas, and how many there are.
+    pub defaults: (String, usize),
+    /// The type of each argument that a variadic parameter takes.
+    pub variadic: Option<Oid>,
+    pub result: Oid,
+    pub returns_set: bool,
+    pub outputs: Vec<(String, Oid)>,
+    /// The symbol of a compiled function; otherwise the whole CREATE statement, unless it is built in.
+    pub source: String,
+    /// Its own `SET search_path`.
+    pub search_path: Option<String>,
+    /// The functions that make up an aggregate.
+    pub parts: Vec<Oid>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FunctionKind {
+    Plain,
+    Aggregate,
+    Window,
+    Procedure,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Volatility {
+    Immutable,
+    Stable,
+    Volatile,
+}
+
+pub struct Operator {
+    pub schema: String,
+    /// One type for a prefix operator, otherwise two.
+    pub operands: Vec<Oid>,
+    pub result: Oid,
+    pub function: Oid,
+}
+
+#[derive(Clone, Copy)]
+pub struct Cast {
+    pub source: Oid,
+    pub target: Oid,
+    /// As `pg_cast.castcontext`: `i`, `a` or `e`.
+    pub context: u8,
+    pub coercion: Coercion,
+}
+
+/// Objects by their OIDs, and by their names in any schema.
+struct Named<T> {
+    by_oid: HashMap<Oid, T>,
+    by_name: HashMap<String, Vec<Oid>>,
+}
+
+impl<T> Default for Named<T> {
+    fn default() -> Self {
+        Self { by_oid: HashMap::new(), by_name: HashMap::new() }
+    }
+}
+
+impl<T> Named<T> {
+    fn insert(&mut self, oid: Oid, name: String, object: T) {
+        self.by_name.entry(name).or_default().push(oid);
+        self.by_oid.insert(oid, object);
+    }
+
+    fn named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a T> + use<'a, T> {
+        self.by_name.get(name).into_iter().flatten().filter_map(|oid| self.by_oid.get(oid))
+    }
+}
+
+impl Catalog {
+    pub fn has_schema(&self, name: &str) -> bool {
+        self.schemas.contains_key(name)
+    }
+
+    pub fn schemas(&self) -> impl Iterator<Item = &str> {
+        self.schemas.keys().map(String::as_str)
+    }
+
+    pub fn relations(&self) -> impl Iterator<Item = &Relation> {
+        self.relations.by_oid.values().filter(|relation| relation.kind != RelationKind::Composite)
+    }
+
+    pub fn relation(&self, oid: Oid) -> Option<&Relation> {
+        self.relations.by_oid.get(&oid)
+    }
+
+    pub fn relations_named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Relation> + use<'a> {
+        self.relations.named(name).filter(|relation| relation.kind != RelationKind::Composite)
+    }
+
+    pub fn table(&self, name: &TableName) -> Option<&Relation> {
+        self.relations_named(&name.name).find(|relation| relation.name.schema == name.schema)
+    }
+
+    pub fn function(&self, oid: Oid) -> Option<&Function> {
+        self.functions.by_oid.get(&oid)
+    }
+
+    pub fn functions(&self) -> impl Iterator<Item = &Function> {
+        self.functions.by_oid.values()
+    }
+
+    pub fn functions_named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Function> + use<'a> {
+        self.functions.named(name)
+    }
+
+    pub fn operators_named(&self, name: &str) -> &[Operator] {
+        self.operators.get(name).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn custom_casts(&self) -> &[Cast] {
+        &self.custom_casts
+    }
+
+    /// `relation` first, then all that it inherits from.
+    pub fn lineage<'a>(&'a self, relation: &'a Relation) -> Vec<&'a Relation> {
+        self.closure(relation, |relation| &relation.parents)
+    }
+
+    /// `relation` first, then all that inherits from it.
+    pub fn family<'a>(&'a self, relation: &'a Relation) -> Vec<&'a Relation> {
+        self.closure(relation, |relation| &relation.children)
+    }
+
+    fn closure<'a>(&'a self, start: &'a Relation, step: fn(&Relation) -> &Vec<Oid>) -> Vec<&'a Relation> {
+        let (mut found, mut seen, mut next) = (vec![start], std::collections::HashSet::new(), 0);
+        while let Some(&relation) = found.get(next) {
+            found.extend(step(relation).iter().filter(|&&oid| seen.insert(oid)).filter_map(|&oid| self.relation(oid)));
+            next += 1;
+        }
+        found
+    }
+}
+
+impl Relation {
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.name == name)
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.oid < FIRST_USER_OID
+    }
+}
+
+impl Function {
+    pub fn is_built_in(&self) -> bool {
+        self.oid < FIRST_USER_OID
+    }
+
+    pub fn is_compiled(&self) -> bool {
+        matches!(self.language.as_str(), "c" | "internal")
+    }
+}

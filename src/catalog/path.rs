@@ -1,0 +1,79 @@
+//! The schemas in which PostgreSQL looks for a name that has none.
+
+use super::{Catalog, Relation, Type};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct SearchPath(Vec<String>);
+
+impl SearchPath {
+    /// What names in policy files mean.
+    pub fn of_policies() -> Self {
+        Self(vec!["pg_catalog".into(), "public".into()])
+    }
+
+    /// The path that a value of the setting `search_path` gives the service account.
+    pub fn new(setting: &str, catalog: &Catalog) -> Self {
+        let names = split(setting).into_iter();
+        let names = names.map(|name| if name == "$user" { catalog.server.service_account.clone() } else { name });
+        let mut schemas: Vec<_> = names.filter(|name| catalog.schemas.get(name) == Some(&true)).collect();
+        if !schemas.iter().any(|name| name == "pg_catalog") {
+            schemas.insert(0, "pg_catalog".into());
+        }
+        Self(schemas)
+    }
+
+    /// The place of `schema` in the search for a name that is written with `qualifier`.
+    pub fn rank(&self, qualifier: Option<&str>, schema: &str) -> Option<usize> {
+        match qualifier {
+            Some(qualifier) => (qualifier == schema).then_some(0),
+            None => self.0.iter().position(|name| name == schema),
+        }
+    }
+
+    pub fn relation<'a>(&self, catalog: &'a Catalog, qualifier: Option<&str>, name: &str) -> Option<&'a Relation> {
+        self.first(qualifier, catalog.relations_named(name), |relation| &relation.name.schema)
+    }
+
+    pub fn type_named<'a>(&self, catalog: &'a Catalog, qualifier: Option<&str>, name: &str) -> Option<&'a Type> {
+        self.first(qualifier, catalog.types_named(name), |found| &found.schema)
+    }
+
+    fn first<'a, T>(
+        &self,
+        qualifier: Option<&str>,
+        objects: impl Iterator<Item = &'a T>,
+        schema: fn(&T) -> &String,
+    ) -> Option<&'a T> {
+        let ranked = objects.filter_map(|object| Some((self.rank(qualifier, schema(object))?, object)));
+        ranked.min_by_key(|(rank, _)| *rank).map(|(_, object)| object)
+    }
+}
+
+/// Follows PostgreSQL's `SplitIdentifierString`, whose rules are not those of SQL.
+fn split(setting: &str) -> Vec<String> {
+    let (mut names, mut name, mut quoted) = (Vec::new(), String::new(), false);
+    let mut characters = setting.chars().peekable();
+    while let Some(character) = characters.next() {
+        match character {
+            '"' if quoted && characters.next_if_eq(&'"').is_some() => name.push('"'),
+            '"' if quoted || name.is_empty() => quoted = !quoted,
+            _ if quoted => name.push(character),
+            ',' => names.push(std::mem::take(&mut name)),
+            _ if character.is_ascii_whitespace() => {}
+            _ => name.push(character.to_ascii_lowercase()),
+        }
+    }
+    names.push(name);
+    for name in &mut names {
+        name.truncate(name.floor_char_boundary(63));
+    }
+    names
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_setting_splits_as_in_postgresql() {
+        assert_eq!(super::split(r#""$user", Public ,"A, ""b""",x-y"#), ["$user", "public", r#"A, "b""#, "x-y"]);
+    }
+}

@@ -1,0 +1,1 @@
+SELECT castsource, casttarget, castfunc, castcontext, castmethod FROM pg_cast

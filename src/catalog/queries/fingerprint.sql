@@ -1,0 +1,20 @@
+-- A change to a catalog row gives it a new xmin. Temporary objects come and go, and are left out.
+WITH temporary AS (SELECT oid FROM pg_catalog.pg_class WHERE oid >= 16384 AND relpersistence = 't')
+SELECT pg_catalog.concat_ws(' ', pg_catalog.count(*), pg_catalog.sum(pg_catalog.hashtext(xmin::pg_catalog.text)),
+                            pg_catalog.current_setting('TimeZone'))
+FROM (
+    SELECT xmin FROM pg_catalog.pg_class WHERE oid >= 16384 AND relpersistence <> 't'
+    UNION ALL SELECT xmin FROM pg_catalog.pg_attribute
+        WHERE attrelid >= 16384 AND attnum > 0 AND attrelid NOT IN (TABLE temporary)
+    UNION ALL SELECT xmin FROM pg_catalog.pg_attrdef WHERE adrelid NOT IN (TABLE temporary)
+    UNION ALL SELECT xmin FROM pg_catalog.pg_constraint WHERE oid >= 16384 AND conrelid NOT IN (TABLE temporary)
+    UNION ALL SELECT xmin FROM pg_catalog.pg_inherits WHERE inhrelid NOT IN (TABLE temporary)
+    UNION ALL SELECT xmin FROM pg_catalog.pg_trigger WHERE tgrelid NOT IN (TABLE temporary)
+    UNION ALL SELECT xmin FROM pg_catalog.pg_rewrite WHERE oid >= 16384 AND ev_class NOT IN (TABLE temporary)
+    UNION ALL SELECT xmin FROM pg_catalog.pg_namespace WHERE nspname !~ '^pg_(toast_)?temp_'
+    UNION ALL SELECT xmin FROM pg_catalog.pg_type
+        WHERE oid >= 16384 AND typtype <> 'c' AND typelem = 0
+    UNION ALL SELECT xmin FROM pg_catalog.pg_proc WHERE oid >= 16384
+    UNION ALL SELECT xmin FROM pg_catalog.pg_operator WHERE oid >= 16384
+    UNION ALL SELECT xmin FROM pg_catalog.pg_cast WHERE oid >= 16384
+) AS rows
