@@ -4,6 +4,7 @@ mod chain;
 mod grants;
 mod restrictions;
 mod rights;
+mod roster;
 mod rules;
 mod system;
 
@@ -11,5 +12,6 @@ pub use chain::{Constraint, Link, Step};
 pub use grants::{Periods, roles_of};
 pub use restrictions::{Command, Condition, Denial, Restrictions, Test, Trim};
 pub use rights::{Identity, Rights};
+pub use roster::Roster;
 pub use rules::{Rules, Subject};
 pub use system::is_readable_catalog;

@@ -209,7 +209,7 @@ impl Rights {
         if command.needs_grant(self.authorization(relation)) {
             let grant = self.grant(relation);
             if grant.level < needed {
-                return Err(missing(&format!("table {}", relation.name), needed, "tables", &relation.name.to_string()));
+                return Err(missing_table(relation, needed));
             }
             periods = grant.by_period.reaching(needed);
         }
@@ -284,6 +284,10 @@ fn adopt<'a>(all: &mut Vec<Condition<'a>>, own: Vec<Condition<'a>>, child: Oid) 
             None => all.push(Condition { only_in: vec![child], ..condition }),
         }
     }
+}
+
+pub(super) fn missing_table(relation: &Relation, needed: Level) -> Denial {
+    missing(&format!("table {}", relation.name), needed, "tables", &relation.name.to_string())
 }
 
 fn missing(object: &str, needed: Level, key: &str, name: &str) -> Denial {

@@ -4,7 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::grants::{Levels, privileges_of, roles_of};
-use super::{Denial, Rules};
+use super::restrictions::missing_table;
+use super::{Command, Denial, Rules};
 use crate::catalog::{Function, Oid, Relation};
 use crate::policy::{
     CodePermission, Context, Level, MethodName, Policy, Privilege, SYSTEM_ADMINISTRATOR, ServerMethod, TablePattern,
@@ -111,6 +112,14 @@ impl Rights {
     pub fn is_granted(&self, function: &Function) -> bool {
         let mut granted = self.privileges().flat_map(|(privilege, _)| &privilege.server_methods);
         granted.any(|name| self.rules.names(name, function))
+    }
+
+    /// Fails unless a role grants `command` on the table, whether or not the table asks for that.
+    pub fn require_grant(&self, relation: &Relation, command: Command) -> Result<(), Denial> {
+        match self.level(relation) >= command.level() {
+            true => Ok(()),
+            false => Err(missing_table(relation, command.level())),
+        }
     }
 
     /// The highest grant on `relation` or on a table that it inherits from.

@@ -42,6 +42,8 @@ pub struct Server {
     pub version: i32,
     pub encoding: String,
     pub default_time_zone: String,
+    /// The dotted settings of loaded extensions that are not for ordinary users.
+    pub reserved_settings: Vec<String>,
 }
 
 pub struct Relation {
@@ -149,7 +151,7 @@ pub enum FunctionKind {
     Procedure,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Volatility {
     Immutable,
     Stable,

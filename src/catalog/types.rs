@@ -16,6 +16,7 @@ pub const XID: Oid = 28;
 pub const CID: Oid = 29;
 /// A quoted constant or a parameter that takes its type from its use.
 pub const UNKNOWN: Oid = 705;
+pub const VARCHAR: Oid = 1043;
 pub const DATE: Oid = 1082;
 pub const TIME: Oid = 1083;
 pub const TIMESTAMP: Oid = 1114;

@@ -1,14 +1,16 @@
 //! SQL as text and as PostgreSQL's own parse tree. Nothing here knows of policies or of a database.
 
 pub mod build;
+mod encoding;
 mod name;
 mod outline;
 mod parse;
 mod print;
 pub mod tree;
 
+pub use encoding::Encoding;
 pub use name::{identifier, literal, split_name};
-pub use parse::{SyntaxError, parse, parse_expression, parse_statement};
+pub use parse::{SyntaxError, parse, parse_expression, parse_statement, scan};
 pub use pg_query::NodeEnum as Kind;
 pub use pg_query::protobuf as ast;
 pub use pg_query::protobuf::Node;

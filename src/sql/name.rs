@@ -1,13 +1,13 @@
 //! Names and constants in SQL text.
 
 use super::ast::{KeywordKind, Token};
-use super::{Kind, parse_statement};
+use super::{Kind, parse_statement, scan};
 
 /// `name` as an identifier, quoted only where SQL needs it.
 pub fn identifier(name: &str) -> String {
     let lower = name.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'_');
     let bare = lower
-        && matches!(pg_query::scan_tokens(name).as_deref(), Ok([only])
+        && matches!(scan(name).as_deref(), Ok([only])
             if only.token() == Token::Ident || only.keyword_kind() == KeywordKind::UnreservedKeyword);
     if bare { name.to_owned() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
 }
@@ -20,7 +20,7 @@ pub fn literal(text: &str) -> String {
 
 /// The parts of a dotted name, folded, unquoted and truncated as SQL does it. A keyword counts as a name.
 pub fn split_name(text: &str) -> Option<Vec<String>> {
-    let tokens = pg_query::scan_tokens(text).ok()?;
+    let tokens = scan(text).ok()?;
     let dotted = tokens.iter().skip(1).step_by(2).all(|token| token.token() == Token::Ascii46);
     if !dotted || tokens.len() % 2 == 0 {
         return None;

@@ -2,7 +2,7 @@
 
 use pg_query::ParserOptions;
 
-use super::ast::{RawStmt, SelectStmt};
+use super::ast::{RawStmt, ScanToken, SelectStmt};
 use super::{Kind, Node};
 
 /// Why a text has no tree. The parser gives no position.
@@ -23,6 +23,15 @@ impl From<pg_query::Error> for SyntaxError {
             other => Self(other.to_string()),
         }
     }
+}
+
+/// The tokens of `text`, comments included.
+pub fn scan(text: &str) -> Result<Vec<ScanToken>, SyntaxError> {
+    // With no token to return, the library makes a slice of a null pointer.
+    if text.bytes().all(|byte| b" \t\n\r\x0b\x0c".contains(&byte)) {
+        return Ok(Vec::new());
+    }
+    Ok(pg_query::scan_tokens(text)?)
 }
 
 /// Every statement of `text`.

@@ -1,0 +1,195 @@
+//! SQL that may go to the database, with what the session must know of it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::walker::CLIENT_LITERAL;
+use super::{Refusal, Setting, Tokens, Touched};
+use crate::catalog::Oid;
+use crate::sql::{Printed, literal};
+
+/// Only this folder can make one, and the session can send nothing else as a statement.
+#[derive(Clone)]
+pub struct Enforced {
+    pub(super) sql: String,
+    /// The client's text.
+    pub(super) source: Box<str>,
+    pub(super) outline: Arc<Outline>,
+}
+
+/// What statements share that differ only in their literals.
+#[derive(Default)]
+pub(super) struct Outline {
+    pub effects: Effects,
+    /// For tokens of the SQL, by their numbers, the tokens of the source that they come from.
+    pub origins: Vec<(u32, u32)>,
+    pub reuse: Reuse,
+}
+
+/// How the rewrite serves a statement with other literals.
+#[derive(Default)]
+pub(super) enum Reuse {
+    #[default]
+    Never,
+    /// The SQL is the statement itself, whatever its literals.
+    Verbatim,
+    /// These of the `origins` are literals that can be exchanged. Any other literal must be the same.
+    Literals(Vec<(u32, u32)>),
+}
+
+#[derive(Default, Clone)]
+pub struct Effects {
+    pub action: Action,
+    /// Its rows are only there to be checked, and the client expects none.
+    pub hides_rows: bool,
+    /// The command tag that the client expects, where the database's would differ.
+    pub tag: Option<&'static str>,
+    /// The settings that it may change.
+    pub touches: Touched,
+    /// It gives such a setting a value that is only known when it runs.
+    pub sets_blindly: bool,
+    pub flushes_constructs: bool,
+    /// It names something that the catalog lacks, which may be newer than the catalog.
+    pub doubts_catalog: bool,
+    pub policies: Vec<String>,
+}
+
+#[derive(Default, Clone)]
+pub enum Action {
+    #[default]
+    Plain,
+    Transaction(Transaction),
+    CopyIn,
+    StagedCopy(Arc<Staging>),
+    /// `query` is what the database then holds under that name.
+    Prepare { name: String, prepared: Prepared, query: Arc<Enforced> },
+    /// With `explained`, the answer is a plan and not the statement's own.
+    Execute { name: String, explained: bool },
+    /// One name, or all.
+    Deallocate(Option<String>),
+    DiscardAll,
+    DiscardTemporary,
+    ChangeSchema,
+    /// It shows a statement that has parameters, and must accept just those that this one would.
+    Generated(Arc<Enforced>),
+}
+
+/// A COPY goes into a temporary table, and an INSERT then moves its rows and checks them.
+pub struct Staging {
+    pub create: Enforced,
+    pub insert: Enforced,
+    pub drop: Enforced,
+    /// The temporary table's name, and the name that errors should show in its place.
+    pub names: (String, String),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Transaction {
+    Begin,
+    /// COMMIT or ROLLBACK.
+    End { chain: bool },
+    /// SAVEPOINT, RELEASE or ROLLBACK TO.
+    Savepoint,
+}
+
+/// A prepared statement as its client wrote it.
+#[derive(Clone)]
+pub struct Prepared {
+    pub text: Arc<str>,
+    /// 0 leaves a type to the database.
+    pub types: Vec<Oid>,
+}
+
+impl Enforced {
+    pub fn sql(&self) -> &str {
+        &self.sql
+    }
+
+    pub fn source(&self) -> &str {
+        &self.source
+    }
+
+    pub fn effects(&self) -> &Effects {
+        &self.outline.effects
+    }
+
+    /// The character of the client's text that an error at character `offset` of the SQL is about.
+    pub fn source_offset(&self, offset: usize) -> Option<usize> {
+        if self.source.is_empty() {
+            return None;
+        }
+        if self.sql.ends_with(&*self.source) {
+            return offset.checked_sub(self.sql.len() - self.source.len());
+        }
+        let byte = self.sql.char_indices().nth(offset).map_or(self.sql.len(), |(byte, _)| byte);
+        let token = Tokens::unbounded(&self.sql).ok()?.index_at(byte);
+        let (_, source) = self.outline.origins.iter().find(|(own, _)| *own as usize >= token)?;
+        let start = Tokens::unbounded(&self.source).ok()?.range(*source as usize)?.start;
+        Some(self.source.get(..start)?.chars().count())
+    }
+
+    /// `inspected` are the offsets of the literals whose values decided something.
+    pub(super) fn printed(printed: Printed, source: &Tokens, effects: Effects, inspected: &[usize]) -> Self {
+        let inspected: HashSet<_> = inspected.iter().collect();
+        let (mut origins, mut literals) = (Vec::new(), Vec::new());
+        if let Ok(own) = Tokens::unbounded(&printed.text) {
+            for &(at, from) in &printed.origins {
+                let start = from & !CLIENT_LITERAL;
+                let pair = (own.index_at(at) as u32, source.index_at(start) as u32);
+                origins.push(pair);
+                literals.extend((from != start && !inspected.contains(&start)).then_some(pair));
+            }
+        }
+        let outline = Outline { effects, origins, reuse: Reuse::Literals(literals) };
+        Self { sql: printed.text, source: source.text.into(), outline: Arc::new(outline) }
+    }
+
+    pub(super) fn new(sql: String, source: &str, effects: Effects, reuse: Reuse) -> Self {
+        Self { sql, source: source.into(), outline: Arc::new(Outline { effects, origins: Vec::new(), reuse }) }
+    }
+
+    /// This statement after `head`, as the rewrite of `whole`, in which its source starts at byte `start`.
+    pub(super) fn preceded(&self, head: &str, whole: &Tokens, start: usize, effects: Effects) -> Self {
+        let own = Tokens::unbounded(head).map_or(0, |head| head.iter().count()) as u32;
+        let source = whole.iter().take_while(|(_, range)| range.start < start).count() as u32;
+        let origins = self.outline.origins.iter().map(|(at, from)| (at + own, from + source)).collect();
+        let outline = Arc::new(Outline { effects, origins, reuse: Reuse::Never });
+        Self { sql: format!("{head}{}", self.sql), source: whole.text.into(), outline }
+    }
+
+    /// A statement of the proxy's own.
+    pub(super) fn own(sql: impl Into<String>) -> Self {
+        Self::new(sql.into(), "", Effects::default(), Reuse::Never)
+    }
+
+    /// A statement that fails as soon as the database has parsed it.
+    pub fn refusing(refusal: &Refusal) -> Self {
+        Self::own(format!("SELECT {}::boolean", literal(&refusal.marker())))
+    }
+
+    /// For a Parse message, to have the database say what is wrong with `text`. Should its grammar accept the text,
+    /// the message holds two commands, which is an error too; so the text is never analysed, let alone run.
+    pub fn unparsable(text: &str) -> Self {
+        Self::new(format!("SELECT;{text}"), text, Effects::default(), Reuse::Never)
+    }
+
+    pub fn show(setting: Setting) -> Self {
+        Self::own(format!("SHOW {}", setting.name()))
+    }
+
+    pub fn begin() -> Self {
+        Self::own("BEGIN")
+    }
+
+    pub fn commit() -> Self {
+        Self::own("COMMIT")
+    }
+
+    pub fn rollback() -> Self {
+        Self::own("ROLLBACK")
+    }
+
+    pub fn close_cursors() -> Self {
+        Self::own("CLOSE ALL")
+    }
+}

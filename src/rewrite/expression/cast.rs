@@ -1,0 +1,156 @@
+//! Type names and casts.
+
+use super::Facts;
+use crate::catalog::types::{BOOL, OPAQUE, RECORD, UNKNOWN};
+use crate::catalog::{Coercion, FIRST_USER_OID, Oid, TypeKind, Volatility};
+use crate::rewrite::Refusal;
+use crate::rewrite::function::is_total;
+use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::sql::ast::{self, a_const::Val};
+use crate::sql::{Kind, Node, build, tree};
+
+impl Walker<'_> {
+    pub(super) fn cast(&mut self, cast: &mut ast::TypeCast) -> Walk<Facts> {
+        let value = self.optional(&mut cast.arg)?;
+        let name = cast.type_name.as_mut().ok_or_else(|| Refusal::not_understood("cast"))?;
+        let target = self.type_name(name)?;
+        if let Some(literal) = cast.arg.as_deref_mut().filter(|_| target == BOOL) {
+            self.inspect(literal);
+            spell_out_boolean(literal);
+        }
+        // Only a string can be cut to a length without an error.
+        let is_bounded = !name.typmods.is_empty() && self.catalog.category(target) != b'S';
+        let facts = self.convert(&value, target).map_err(|refusal| refusal.at(cast.location))?;
+        Ok(if is_bounded && value.type_oid != UNKNOWN { self.hazard(facts) } else { facts })
+    }
+
+    /// An explicit conversion of `value`.
+    pub(super) fn convert(&mut self, value: &Facts, target: Oid) -> Walk<Facts> {
+        let (catalog, source) = (self.catalog, value.type_oid);
+        for cast in catalog.custom_casts() {
+            let holds = |outer, inner| outer == OPAQUE || catalog.holds(outer, &mut |found| found.oid == inner);
+            if let Coercion::Function(function) = cast.coercion
+                && holds(target, cast.target)
+                && (holds(source, cast.source) || source == RECORD)
+            {
+                self.require_callable_oid(function)?;
+            }
+        }
+        let facts = Facts::around(target, [value]);
+        let is_scalar = |oid| matches!(catalog.kind_of(catalog.base(oid)), Some(TypeKind::Base | TypeKind::Enum));
+        Ok(match catalog.explicit_coercion(source, target) {
+            Coercion::Free => facts,
+            Coercion::Function(oid) => {
+                let function = catalog.function(oid);
+                let facts = facts.through(function.map_or(Volatility::Volatile, |function| function.volatility));
+                if function.is_some_and(is_total) { facts } else { self.hazard(facts) }
+            }
+            // Every value has a text.
+            Coercion::Other if is_scalar(source) && catalog.category(target) == b'S' && catalog.base(target) == target => {
+                facts.through(Volatility::Stable)
+            }
+            Coercion::Other => self.hazard(facts.through(Volatility::Stable)),
+        })
+    }
+
+    /// Whether every value of type `from` can be an argument of type `to`.
+    pub fn coerces_totally(&self, from: Oid, to: Oid) -> bool {
+        match self.catalog.implicit_coercion(from, to) {
+            Some(Coercion::Free) => true,
+            Some(Coercion::Function(function)) => self.catalog.function(function).is_some_and(is_total),
+            Some(Coercion::Other) | None => false,
+        }
+    }
+
+    /// Whether any two values of the type can be compared, also as elements of arrays or ends of ranges.
+    pub(super) fn compares_plainly(&self, type_oid: Oid) -> bool {
+        let base = self.catalog.base(type_oid);
+        match self.catalog.kind_of(base) {
+            Some(TypeKind::Array { element } | TypeKind::Range { element }) => self.compares_plainly(*element),
+            Some(TypeKind::Enum) => true,
+            _ => base < FIRST_USER_OID && (b"BDNST".contains(&self.catalog.category(base)) || base == crate::catalog::types::UUID),
+        }
+    }
+
+    pub fn type_name(&mut self, name: &mut ast::TypeName) -> Walk<Oid> {
+        let location = name.location;
+        self.resolve_type(name).map_err(|refusal| refusal.at(location))
+    }
+
+    fn resolve_type(&mut self, name: &mut ast::TypeName) -> Walk<Oid> {
+        let is_simple = |modifier: &Node| tree::constant(modifier).is_some() || tree::bare_name(modifier).is_some();
+        if !name.typmods.iter().all(is_simple) {
+            return Err(Refusal::new("42601", "type modifiers must be simple constants or identifiers"));
+        }
+        let names = tree::words(&name.names);
+        let Some((last, qualifier)) = names.split_last() else { return Err(Refusal::not_understood("type")) };
+        let Some(found) = self.path.type_named(self.catalog, qualifier.last().copied(), last) else {
+            if self.is_verbatim() {
+                return Ok(OPAQUE);
+            }
+            self.require_schema(qualifier.last().copied())?;
+            let brackets = if name.array_bounds.is_empty() { "" } else { "[]" };
+            return Err(Refusal::new("42704", format!("type \"{}{brackets}\" does not exist", names.join("."))));
+        };
+        let catalog = self.catalog;
+        let namesakes: Vec<_> = catalog.types_named(last).filter(|other| qualifier.is_empty() || other.oid == found.oid).collect();
+        if matches!(self.origin, Origin::Body(_)) {
+            namesakes.iter().try_for_each(|other| self.require_harmless_checks(other.oid))?;
+        }
+        self.require_harmless_checks(found.oid)?;
+        if self.origin != Origin::Client || namesakes.len() > 1 || qualifier.len() == 1 {
+            name.names = self.type_names(&found.schema, &found.name, &name.typmods);
+        }
+        Ok(if name.array_bounds.is_empty() { found.oid } else { found.array })
+    }
+
+    /// The printer spells some types of `pg_catalog` in SQL's own syntax, which adds a length to `bpchar` and takes
+    /// only certain modifiers. It leaves a name of three parts alone.
+    fn type_names(&self, schema: &str, name: &str, modifiers: &[Node]) -> Vec<Node> {
+        const INTERVAL_FIELDS: [i32; 14] = [2, 4, 6, 8, 1024, 1032, 2048, 3072, 3080, 4096, 6144, 7168, 7176, 32767];
+        let integers: Option<Vec<_>> =
+            modifiers.iter().map(|m| if let Some(Val::Ival(number)) = tree::constant(m) { Some(number.ival) } else { None }).collect();
+        let is_printable = match (name, integers.as_deref()) {
+            _ if schema != "pg_catalog" => true,
+            ("bpchar", Some([_])) | ("numeric", _) => true,
+            ("interval", Some([fields] | [fields, _])) => INTERVAL_FIELDS.contains(fields),
+            ("bpchar", _) | (_, None | Some([_, _, ..])) => false,
+            _ => true,
+        };
+        let database = self.catalog.server.database.as_str();
+        build::words((!is_printable).then_some(database).into_iter().chain([schema, name]))
+    }
+
+    /// `value`, cast to the type.
+    pub fn typed(&self, value: Node, type_oid: Oid) -> Node {
+        let Some(found) = self.catalog.type_of(type_oid).filter(|_| type_oid != RECORD) else { return value };
+        let mut cast = build::cast(value, "", "");
+        if let Some(Kind::TypeCast(cast)) = &mut cast.node {
+            cast.type_name.get_or_insert_default().names = self.type_names(&found.schema, &found.name, &[]);
+            cast.arg.as_deref_mut().filter(|_| type_oid == BOOL).map(spell_out_boolean);
+        }
+        cast
+    }
+
+    pub fn require_schema(&self, schema: Option<&str>) -> Walk<()> {
+        match schema.filter(|schema| !self.catalog.has_schema(schema)) {
+            Some(schema) => Err(Refusal::new("3F000", format!("schema \"{schema}\" does not exist"))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn parameter_types(&mut self, types: &[Oid]) -> Walk<()> {
+        types.iter().try_for_each(|&type_oid| self.require_harmless_checks(type_oid))
+    }
+}
+
+/// The printer turns `'t'::boolean` into `true`, which is another tree.
+fn spell_out_boolean(literal: &mut Node) {
+    if let Some(Kind::AConst(ast::AConst { val: Some(Val::Sval(text)), .. })) = &mut literal.node {
+        match text.sval.as_str() {
+            "t" => text.sval = "true".into(),
+            "f" => text.sval = "false".into(),
+            _ => {}
+        }
+    }
+}

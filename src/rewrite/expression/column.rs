@@ -1,0 +1,250 @@
+//! References to columns, to whole rows and to fields.
+
+use std::rc::Rc;
+
+use super::{Facts, Varies};
+use crate::catalog::types::{CID, OID, OPAQUE, TID, XID};
+use crate::catalog::{Oid, Volatility};
+use crate::rewrite::Refusal;
+use crate::rewrite::scope::{Column, Item, Read, Shape, Spelling};
+use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::sql::ast::{self, AExprKind};
+use crate::sql::{Kind, Node, build, tree};
+
+pub fn system_column(name: &str) -> Option<Oid> {
+    match name {
+        "tableoid" => Some(OID),
+        "ctid" => Some(TID),
+        "xmin" | "xmax" => Some(XID),
+        "cmin" | "cmax" => Some(CID),
+        _ => None,
+    }
+}
+
+impl<'a> Walker<'a> {
+    pub(super) fn column_reference(&mut self, node: &mut Node) -> Walk<Facts> {
+        let Some(Kind::ColumnRef(reference)) = &node.node else { return Err(Refusal::not_understood("column")) };
+        let (location, is_star) = (reference.location, tree::is_star(node));
+        let names = tree::words(&reference.fields);
+        let resolved = match names.split_last() {
+            _ if is_star => self.item(&names).cloned().map_or_else(|| self.unresolved(&names), |item| self.whole_row(&item, true)),
+            Some((name, [])) => self.bare_column(name),
+            Some((name, qualifier)) => self.qualified_column(qualifier, name),
+            None => Err(Refusal::not_understood("column")),
+        };
+        let (facts, replacement) = resolved.map_err(|refusal| refusal.at(location))?;
+        if let Some(replacement) = replacement {
+            *node = replacement;
+            if let Some(Kind::ColumnRef(reference)) = &mut node.node {
+                reference.location = location;
+            }
+        }
+        Ok(facts)
+    }
+
+    /// The item that `table`, `schema.table` or `database.schema.table` names.
+    pub fn item(&self, qualifier: &[&str]) -> Option<&Item<'a>> {
+        let matches = |item: &&Item| match qualifier {
+            [name] => item.name == *name,
+            [.., schema, name] => item.relation.is_some_and(|r| r.name.schema == *schema && r.name.name == *name),
+            [] => false,
+        };
+        self.in_sight().flatten().find(matches)
+    }
+
+    fn bare_column(&mut self, name: &str) -> Walk<(Facts, Option<Node>)> {
+        let conceals = |item: &Item| matches!(item.shape, Shape::Translated(table) if table.column(name).is_some());
+        let (mut found, mut passed_open, mut is_concealed) = (Vec::new(), false, false);
+        for items in self.in_sight() {
+            is_concealed |= items.iter().any(conceals);
+            for item in items.iter().filter(|item| item.columns_visible) {
+                found.extend(columns_named(item, name));
+            }
+            if !found.is_empty() {
+                break;
+            }
+            passed_open |= items.iter().any(|item| item.open && item.columns_visible);
+        }
+        let strict = is_concealed || self.origin == Origin::PolicyFile;
+        match found.as_slice() {
+            [column] if !passed_open || is_concealed => {
+                let shadowed = |qualifier: &[String]| {
+                    let nearest = self.in_sight().flatten().find(|item| item.qualifier.last() == qualifier.last());
+                    nearest.is_some_and(|item| item.qualifier == qualifier && columns_named(item, name).next().is_none())
+                };
+                let spelled = match &column.spelling {
+                    Spelling::Replaced(_) => true,
+                    Spelling::Qualified(qualifier) => (strict || system_column(name).is_some()) && !shadowed(qualifier),
+                    Spelling::Bare => false,
+                };
+                if is_concealed && !spelled {
+                    return Err(ambiguous(name));
+                }
+                Ok((self.read(column), spelled.then(|| column.reference())))
+            }
+            [_, _, ..] if strict => Err(ambiguous(name)),
+            [] if is_concealed => Err(missing(name)),
+            [] => match self.item(&[name]).cloned() {
+                Some(item) if !passed_open || !matches!(item.shape, Shape::Table | Shape::Derived) => self.whole_row(&item, false),
+                _ if system_column(name).is_some() && self.in_sight().flatten().any(is_trimmed_table) => Err(no_system_columns(name)),
+                _ => self.unresolved(&[name]),
+            },
+            _ => Ok((self.anything_in_sight(), None)),
+        }
+    }
+
+    fn qualified_column(&mut self, qualifier: &[&str], name: &str) -> Walk<(Facts, Option<Node>)> {
+        let Some(item) = self.item(qualifier).cloned() else {
+            self.require_attribute_functions(name)?;
+            return self.unresolved(&[qualifier, &[name]].concat());
+        };
+        let found: Vec<_> = columns_named(&item, name).collect();
+        let is_translated = matches!(item.shape, Shape::Translated(_));
+        let respelled = self.is_respelled(&item, qualifier)?.then(|| build::column(&item.qualifier, name));
+        match found.as_slice() {
+            [column] if is_translated => Ok((self.read(column), Some(column.reference()))),
+            [column] => Ok((self.read(column), respelled)),
+            [] if is_translated || self.origin == Origin::PolicyFile && !item.open => {
+                Err(Refusal::new("42703", format!("column {}.{name} does not exist", item.name)))
+            }
+            [] if system_column(name).is_some() && is_trimmed_table(&item) => Err(no_system_columns(name)),
+            _ if is_translated => Err(ambiguous(name)),
+            _ => {
+                self.require_attribute_functions(name)?;
+                self.effects.doubts_catalog |= !item.open;
+                Ok((self.read_unknown(item.reads), respelled))
+            }
+        }
+    }
+
+    /// Whether the forwarded SQL must call `item` something other than `written`.
+    pub fn is_respelled(&self, item: &Item, written: &[&str]) -> Walk<bool> {
+        let is_renamed = item.qualifier.last() != Some(&item.name);
+        let lost_schema = written.len() > 1 && item.qualifier.len() == 1 && !matches!(item.shape, Shape::Table);
+        if lost_schema && !is_renamed && self.item(&[&item.name]).is_some_and(|nearest| nearest.reads != item.reads) {
+            let message = format!("two entries of FROM are named \"{}\"", item.name);
+            return Err(Refusal::unsupported(message, "Give one of them an alias."));
+        }
+        Ok(is_renamed || lost_schema)
+    }
+
+    fn whole_row(&mut self, item: &Item<'a>, is_star: bool) -> Walk<(Facts, Option<Node>)> {
+        let row = Column { name: String::new(), type_oid: item.row_type, reads: item.reads.clone(), fallible: item.fallible, spelling: Spelling::Bare };
+        let facts = self.read(&row);
+        // Inside a function, `t.*` is the whole row, and no column named `t` can take its place.
+        let whole = || build::star(&item.qualifier);
+        let replacement = match item.shape {
+            Shape::Translated(_) => Some(self.typed(build::row(item.columns.iter().map(|c| c.reference()).collect()), item.row_type)),
+            Shape::Substituted(_) => {
+                let exists = build::operation(AExprKind::AexprDistinct, whole(), &["="], build::null());
+                Some(build::case(vec![(exists, self.typed(whole(), item.row_type))], None))
+            }
+            _ if item.qualifier.last() == Some(&item.name) => None,
+            _ => Some(if is_star { whole() } else { build::coalesce(vec![whole()]) }),
+        };
+        Ok((facts, replacement))
+    }
+
+    pub fn read(&mut self, column: &Column) -> Facts {
+        self.reads.extend(&column.reads);
+        let facts = Facts { reads: column.reads.clone(), ..Facts::of(column.type_oid, Varies::PerRow) };
+        if column.fallible { self.hazard(facts) } else { facts }
+    }
+
+    fn read_unknown(&mut self, reads: Vec<Read>) -> Facts {
+        self.read(&Column { name: String::new(), type_oid: OPAQUE, reads, fallible: true, spelling: Spelling::Bare })
+    }
+
+    pub fn anything_in_sight(&mut self) -> Facts {
+        self.read_unknown(self.in_sight().flatten().flat_map(|item| item.reads.iter().copied()).collect())
+    }
+
+    /// A name that is in no known item: a column of a function, one that is newer than the catalog, or a mistake.
+    fn unresolved(&mut self, names: &[&str]) -> Walk<(Facts, Option<Node>)> {
+        let may_exist = names.len() == 1 && self.in_sight().flatten().any(|item| item.open);
+        // Left in a predicate, the name could come to mean a column of the client's.
+        if self.origin == Origin::PolicyFile && !may_exist {
+            return Err(match names {
+                [.., table, _] => Refusal::new("42P01", format!("missing FROM-clause entry for table \"{table}\"")),
+                _ => {
+                    let name = names.join(".");
+                    let known = self.in_sight().flatten().flat_map(|item| &item.columns).map(|column| column.name.as_str());
+                    let hint = crate::policy::closest(&name, known).map(|meant| format!("did you mean `{meant}`?"));
+                    missing(&name).hint(hint.unwrap_or_default())
+                }
+            });
+        }
+        self.effects.doubts_catalog |= !may_exist && self.origin == Origin::Client && !self.is_verbatim();
+        Ok((self.anything_in_sight(), None))
+    }
+
+    pub(super) fn indirection(&mut self, steps: &mut ast::AIndirection) -> Walk<Facts> {
+        let mut facts = self.optional(&mut steps.arg)?;
+        for step in &mut steps.indirection {
+            let field = |name| self.catalog.fields(facts.type_oid)?.iter().find(|field| field.name == name);
+            facts = match &mut step.node {
+                Some(Kind::AStar(_)) => facts,
+                Some(Kind::String(name)) => match field(name.sval.as_str()) {
+                    Some(field) => Facts { type_oid: field.type_oid, fields: Vec::new(), ..facts },
+                    None => {
+                        self.require_attribute_functions(&name.sval)?;
+                        self.hazard(Facts::around(OPAQUE, [&facts]).through(Volatility::Volatile))
+                    }
+                },
+                Some(Kind::AIndices(indices)) => {
+                    let bounds = [self.optional(&mut indices.lidx)?, self.optional(&mut indices.uidx)?];
+                    let element = self.catalog.element(facts.type_oid).filter(|_| !indices.is_slice);
+                    self.hazard(Facts::around(element.unwrap_or(OPAQUE), bounds.iter().chain([&facts])))
+                }
+                _ => return Err(Refusal::not_understood("subscript")),
+            };
+        }
+        Ok(facts)
+    }
+
+    /// Walks a list in which `t.*` stands for the columns of `t`.
+    pub fn row_fields(&mut self, nodes: &mut Vec<Node>) -> Walk<Vec<Facts>> {
+        let mut all = Vec::new();
+        for mut node in std::mem::take(nodes) {
+            if !tree::is_star(&node) {
+                all.push(self.expression(&mut node)?);
+                nodes.push(node);
+                continue;
+            }
+            let star = self.star(&mut node, false)?;
+            match star.expansion {
+                Some(columns) => nodes.extend(columns),
+                None => nodes.push(node),
+            }
+            all.extend(star.columns.into_iter().map(|(_, facts)| facts).chain(star.rest));
+        }
+        Ok(all)
+    }
+}
+
+fn columns_named<'i>(item: &'i Item, name: &'i str) -> impl Iterator<Item = Rc<Column>> + 'i {
+    let own = item.columns.iter().filter(move |column| column.name == name);
+    let is_stored = matches!(item.shape, Shape::Table | Shape::Translated(_)) && !item.qualifier.is_empty();
+    let system = system_column(name).filter(|_| is_stored && own.clone().next().is_none()).map(|type_oid| {
+        let spelling = Spelling::Qualified(item.qualifier.clone());
+        Rc::new(Column { name: name.into(), type_oid, reads: item.reads.clone(), fallible: false, spelling })
+    });
+    own.cloned().chain(system)
+}
+
+fn is_trimmed_table(item: &Item) -> bool {
+    matches!(item.shape, Shape::Substituted(relation) if relation.view.is_none())
+}
+
+fn no_system_columns(name: &str) -> Refusal {
+    let message = format!("system column \"{name}\" is not available on a table with a denied field");
+    Refusal::unsupported(message, "Use the primary key, or grant the table's fields.")
+}
+
+fn ambiguous(name: &str) -> Refusal {
+    Refusal::new("42702", format!("column reference \"{name}\" is ambiguous"))
+}
+
+fn missing(name: &str) -> Refusal {
+    Refusal::new("42703", format!("column \"{name}\" does not exist"))
+}

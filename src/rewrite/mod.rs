@@ -1,0 +1,34 @@
+//! A statement and a user's rights to [`Enforced`] SQL, or to a [`Refusal`]. Nothing here does I/O.
+//!
+//! `docs/security.md` says what each device in here defends against.
+
+mod cache;
+mod construct;
+mod copy;
+mod enforced;
+mod environment;
+mod expression;
+mod function;
+mod generate;
+mod guard;
+mod predicate;
+mod probe;
+mod query;
+mod refusal;
+mod scope;
+mod setting;
+mod statement;
+mod tokens;
+mod walker;
+mod write;
+
+pub use cache::Cache;
+pub use construct::{Fill, FillPlan, Fills};
+pub use enforced::{Action, Effects, Enforced, Prepared, Staging, Transaction};
+pub use environment::{Environment, Settings};
+pub use generate::{Shown, predicate_text, show};
+pub use probe::{Probe, assignment_query, audit_functions, probes};
+pub use refusal::{Failure, Refusal};
+pub use setting::{Setting, Touched, check_setting};
+pub use statement::{Request, rewrite, split};
+pub use tokens::{MAX_STATEMENT_BYTES, Tokens};

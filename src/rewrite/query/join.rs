@@ -1,0 +1,129 @@
+//! Joins.
+
+use std::rc::Rc;
+
+use super::Locks;
+use super::list::output_column;
+use crate::catalog::types::OPAQUE;
+use crate::rewrite::Refusal;
+use crate::rewrite::expression::{Facts, Varies};
+use crate::rewrite::scope::{Column, Item, Output, Spelling};
+use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::sql::ast::{self, JoinType};
+use crate::sql::{identifier, tree};
+
+/// The columns that USING or NATURAL compares: left, then right.
+pub type Pairs = Vec<[Rc<Column>; 2]>;
+
+impl<'a> Walker<'a> {
+    pub(super) fn join(&mut self, join: &mut ast::JoinExpr, locks: &Locks, sources: &mut Vec<usize>) -> Walk<Item<'a>> {
+        let (first_item, first_entry, first_read) = (self.level().items.len(), sources.len(), self.reads.len());
+        let first_source = self.sources.len();
+        let (Some(left), Some(right)) = (join.larg.as_deref_mut(), join.rarg.as_deref_mut()) else {
+            return Err(Refusal::not_understood("join"));
+        };
+        let left = self.entry(left, locks, sources)?;
+        let right_entry = sources.len();
+        let right = self.entry(right, locks, sources)?;
+        let (joined, _) = self.combine(join, first_item, &left, &right)?;
+
+        let kind = join.jointype();
+        for (position, &source) in sources.iter().enumerate().skip(first_entry) {
+            let padded_by = if position < right_entry { JoinType::JoinRight } else { JoinType::JoinLeft };
+            if let Some(source) = self.sources.get_mut(source) {
+                source.nullable |= kind == padded_by || kind == JoinType::JoinFull;
+                source.enclosed |= join.alias.is_some();
+            }
+        }
+        if join.alias.is_none() {
+            return Ok(joined);
+        }
+        // An alias hides the tables inside, so from here on the join is like a sub-select.
+        self.level().items.truncate(first_item);
+        let described = |column: &Rc<Column>| {
+            let facts = Facts { reads: column.reads.clone(), risky: column.fallible, ..Facts::of(column.type_oid, Varies::PerRow) };
+            output_column(column.name.clone(), &facts)
+        };
+        let outer = self.reads.iter().skip(first_read).filter(|read| read.source < first_source).copied().collect();
+        let mut output = Output { columns: joined.columns.iter().map(described).collect(), outer, ..Default::default() };
+        if joined.open {
+            output = output.opened();
+            output.all_mut().for_each(|rest| rest.tainted = joined.reads.iter().any(|read| read.tainted));
+        }
+        Ok(self.new_item("", &mut join.alias, output))
+    }
+
+    /// Walks a join's condition, and makes the item of its result. The items from `first_item` on are its sides.
+    pub fn combine(&mut self, join: &mut ast::JoinExpr, first_item: usize, left: &Item<'a>, right: &Item<'a>) -> Walk<(Item<'a>, Pairs)> {
+        self.seeing_from(first_item, |walker| walker.condition(&mut join.quals, false))?;
+        let has = |item: &Item, name: &str| item.columns.iter().any(|column| column.name == name);
+        let names = match join.is_natural {
+            true => left.columns.iter().map(|column| column.name.as_str()).filter(|name| has(right, name)).collect(),
+            false => tree::words(&join.using_clause),
+        };
+        if join.is_natural && (left.open || right.open) {
+            if self.origin == Origin::PolicyFile {
+                return Err(Refusal::unsupported("NATURAL JOIN with columns that are not known", "write the condition with ON"));
+            }
+            self.compare_merged(&[unknown_column(left, ""), unknown_column(right, "")])?;
+        }
+        let (mut pairs, mut columns) = (Pairs::new(), Vec::new());
+        for name in &names {
+            let pair = [self.joined_column(left, name)?, self.joined_column(right, name)?];
+            columns.push(self.merge_column(&pair, join.jointype())?);
+            pairs.push(pair);
+        }
+        self.level().items.iter_mut().skip(first_item).for_each(|item| item.columns_visible = false);
+        if let Some(alias) = &join.join_using_alias {
+            if identifier(&alias.aliasname) != alias.aliasname {
+                return Err(Refusal::unsupported("the alias of USING needs quotes", "Use a name in lower case."));
+            }
+            self.level().items.push(Item { columns_visible: false, ..Item::of_columns(&alias.aliasname, columns.clone()) });
+        }
+        let others = left.columns.iter().chain(&right.columns).filter(|column| !names.contains(&column.name.as_str()));
+        columns.extend(others.cloned());
+        let reads = [left.reads.as_slice(), &right.reads].concat();
+        Ok((Item { open: left.open || right.open, reads, ..Item::of_columns("", columns) }, pairs))
+    }
+
+    fn joined_column(&mut self, side: &Item, name: &str) -> Walk<Rc<Column>> {
+        match side.columns.iter().find(|column| column.name == name) {
+            Some(column) => Ok(column.clone()),
+            None if self.origin == Origin::PolicyFile && (!side.open || side.name.is_empty()) => {
+                Err(Refusal::new("42703", format!("column \"{name}\" of USING is not in both tables")))
+            }
+            None => Ok(unknown_column(side, name)),
+        }
+    }
+
+    fn merge_column(&mut self, pair: &[Rc<Column>; 2], kind: JoinType) -> Walk<Rc<Column>> {
+        let [left, right] = pair;
+        let sides = self.compare_merged(pair)?;
+        let merged = self.unify(&sides);
+        let spelling = match kind {
+            _ if left.type_oid != right.type_oid && self.origin != Origin::PolicyFile => Spelling::Bare,
+            JoinType::JoinFull => Spelling::Bare,
+            JoinType::JoinRight => right.spelling.clone(),
+            _ => left.spelling.clone(),
+        };
+        Ok(Rc::new(Column { name: left.name.clone(), type_oid: merged.type_oid, reads: merged.reads, fallible: merged.risky, spelling }))
+    }
+
+    /// The comparison is not in the statement, so it cannot be guarded. If it can fail, both sides get a fence.
+    fn compare_merged(&mut self, [left, right]: &[Rc<Column>; 2]) -> Walk<[Facts; 2]> {
+        let sides = [self.read(left), self.read(right)];
+        sides.iter().try_for_each(|side| self.require_harmless_casts(side.type_oid))?;
+        let comparison = self.implied_comparison("=", &sides[0], &sides[1])?;
+        for read in comparison.reads.iter().filter(|read| comparison.risky && read.tainted && self.origin != Origin::PolicyFile) {
+            if let Some(source) = self.sources.get_mut(read.source) {
+                source.fence.get_or_insert_default().insert(read.column);
+            }
+        }
+        Ok(sides)
+    }
+}
+
+fn unknown_column(side: &Item, name: &str) -> Rc<Column> {
+    let spelling = if side.name.is_empty() { Spelling::Bare } else { Spelling::Qualified(side.qualifier.clone()) };
+    Rc::new(Column { name: name.into(), type_oid: OPAQUE, reads: side.reads.clone(), fallible: true, spelling })
+}

@@ -1,0 +1,202 @@
+//! SELECT, VALUES and set operations.
+
+mod from;
+mod join;
+mod list;
+mod relation;
+mod with;
+
+pub use from::Locks;
+
+use super::Refusal;
+use super::expression::{Facts, Varies};
+use super::scope::{Output, OutputColumn, Shape};
+use super::walker::{Walk, Walker};
+use crate::catalog::types::OPAQUE;
+use crate::sql::ast::{self, SetOperation, a_const::Val};
+use crate::sql::{Kind, Node, tree};
+
+/// Where a query stands.
+#[derive(Clone, Copy)]
+pub struct Place {
+    /// Its select list is the last thing that the statement computes.
+    pub outermost: bool,
+    /// An enclosing query locks its rows.
+    pub locked: bool,
+    /// It is the body of this recursive WITH query, by level and position.
+    pub defines: Option<(usize, usize)>,
+}
+
+impl Place {
+    pub const INNER: Self = Self { outermost: false, locked: false, defines: None };
+    pub const OUTERMOST: Self = Self { outermost: true, ..Self::INNER };
+}
+
+impl Walker<'_> {
+    pub fn select(&mut self, select: &mut ast::SelectStmt, place: Place) -> Walk<Output> {
+        let walk = |walker: &mut Self| walker.with_late(false, |walker| walker.select_level(select, place));
+        let (output, outer) = self.in_level(walk)?;
+        Ok(Output { outer, ..output })
+    }
+
+    pub fn select_node(&mut self, node: Option<&mut Node>, place: Place) -> Walk<Output> {
+        match node.and_then(|node| node.node.as_mut()) {
+            Some(Kind::SelectStmt(select)) => self.select(select, place),
+            _ => Err(Refusal::not_understood("query")),
+        }
+    }
+
+    fn select_level(&mut self, select: &mut ast::SelectStmt, place: Place) -> Walk<Output> {
+        let ast::SelectStmt {
+            distinct_clause, into_clause, target_list, from_clause, where_clause, group_clause, having_clause, window_clause,
+            values_lists, sort_clause, limit_offset, limit_count, locking_clause, with_clause, op, larg, rarg,
+            group_distinct: _, limit_option, all: _,
+        } = select;
+        if into_clause.is_some() && !self.is_verbatim() {
+            return Err(Refusal::denied("permission denied: SELECT INTO makes a table", "Only an administrator changes the schema."));
+        }
+        self.with_clause(with_clause)?;
+        let locks = Locks::new(locking_clause, place.locked);
+        let entries = self.walk_from(from_clause, &locks)?;
+        self.condition(where_clause, true)?;
+
+        self.late = place.outermost;
+        let first_read = self.reads.len();
+        let (mut output, targets) = match (larg, rarg) {
+            (Some(left), Some(right)) => (self.set_operation(left, right, place)?, Vec::new()),
+            _ if *op != i32::from(SetOperation::SetopNone) => return Err(Refusal::not_understood("set operation")),
+            _ if !values_lists.is_empty() => (self.values(values_lists)?, Vec::new()),
+            _ => self.target_list(target_list, false)?,
+        };
+        if from_clause.is_empty() && target_list.is_empty() {
+            // ORDER BY of a set operation or of VALUES sees the columns of the result.
+            let item = self.register("*VALUES*".into(), vec!["*VALUES*".into()], &output);
+            self.level().items.push(item);
+        }
+
+        having_clause.as_deref_mut().map(|having| self.having(having)).transpose()?;
+        self.expressions(window_clause)?;
+        for sort in sort_clause {
+            let Some(Kind::SortBy(sort)) = &mut sort.node else { return Err(Refusal::not_understood("ORDER BY")) };
+            let key = sort.node.as_deref_mut().map(|key| self.key(key, &output, &targets, false)).transpose()?;
+            self.sort_using(sort, &key.unwrap_or_default())?;
+        }
+        for key in distinct_clause {
+            match key.node {
+                Some(_) => drop(self.key(key, &output, &targets, false)?),
+                None => targets.iter().for_each(|target| self.sort_key(target)),
+            }
+        }
+        let mut grouped = Vec::new();
+        for key in group_clause.iter_mut() {
+            grouped.extend(self.group_key(key, &output, &targets)?);
+        }
+        self.group_dependent_columns(group_clause, &grouped, first_read);
+        for bound in [&mut *limit_offset, &mut *limit_count] {
+            if self.optional(bound)?.is_per_row() {
+                self.note_hazard();
+            }
+        }
+
+        let (aggregates, returns_sets) = (self.level().aggregates, self.level().returns_sets);
+        let is_bare = from_clause.is_empty() && !target_list.is_empty();
+        // Only a sub-select's one row matters, and the cache would keep a LIMIT that was inspected in its key.
+        let is_limited = !place.outermost
+            && *limit_option == i32::from(ast::LimitOption::Count)
+            && matches!(limit_count.as_deref().and_then(|count| self.inspect(count)), Some(Val::Ival(count)) if count.ival == 1);
+        output.at_most_one_row = is_limited || !returns_sets && group_clause.is_empty() && (aggregates || is_bare);
+        self.close_from(from_clause, entries, where_clause);
+        Ok(output)
+    }
+
+    fn set_operation(&mut self, left: &mut ast::SelectStmt, right: &mut ast::SelectStmt, place: Place) -> Walk<Output> {
+        let inner = Place { locked: place.locked, ..Place::INNER };
+        let left = self.select(left, inner)?;
+        if let Some(defined) = place.defines {
+            self.start_recursion(defined, &left);
+        }
+        let right = self.select(right, inner)?;
+        left.all().chain(right.all()).try_for_each(|column| self.require_harmless_casts(column.type_oid))?;
+        if left.rest.is_some() || right.rest.is_some() || left.columns.len() != right.columns.len() {
+            self.note_hazard();
+            return Ok(Output { columns: left.all().chain(right.all()).cloned().collect(), ..Default::default() }.opened());
+        }
+        let column = |(a, b): (OutputColumn, OutputColumn)| {
+            let both = self.unify(&[a.type_oid, b.type_oid].map(|type_oid| Facts::of(type_oid, Varies::PerRow)));
+            let fallible = a.fallible || b.fallible || both.risky;
+            OutputColumn { name: a.name, type_oid: both.type_oid, tainted: a.tainted || b.tainted, fallible }
+        };
+        Ok(Output { columns: left.columns.into_iter().zip(right.columns).map(column).collect(), ..Default::default() })
+    }
+
+    fn values(&mut self, rows: &mut [Node]) -> Walk<Output> {
+        // For each column, one entry for each type in it.
+        let (mut columns, mut is_known) = (Vec::<Vec<Facts>>::new(), true);
+        for row in rows {
+            let Some(Kind::List(row)) = &mut row.node else { return Err(Refusal::not_understood("VALUES")) };
+            is_known &= !row.items.iter().any(tree::is_star);
+            let cells = self.row_fields(&mut row.items)?;
+            columns.resize(columns.len().max(cells.len()), Vec::new());
+            for (kinds, cell) in columns.iter_mut().zip(cells) {
+                match kinds.iter_mut().find(|kind| kind.type_oid == cell.type_oid) {
+                    Some(_) if cell.varies == Varies::Never => {}
+                    Some(kind) => *kind = Facts::around(cell.type_oid, [&*kind, &cell]),
+                    None => kinds.push(cell),
+                }
+            }
+        }
+        let column = |(position, kinds): (usize, &Vec<Facts>)| list::output_column(format!("column{}", position + 1), &self.unify(kinds));
+        let output = Output { columns: columns.iter().enumerate().map(column).collect(), ..Default::default() };
+        Ok(if is_known { output } else { output.opened() })
+    }
+
+    /// An entry of ORDER BY, DISTINCT ON or GROUP BY, which can also be an output column's number or name.
+    fn key(&mut self, key: &mut Node, output: &Output, targets: &[Facts], prefers_input: bool) -> Walk<Facts> {
+        let is_input = |walker: &mut Self, name: &str| {
+            let mut items = walker.level().items.iter().filter(|item| item.columns_visible);
+            items.any(|item| item.columns.iter().any(|column| column.name == name))
+        };
+        let facts = match (tree::bare_name(key), tree::constant(key).is_some()) {
+            (_, true) => match self.inspect(key) {
+                Some(Val::Ival(number)) if output.rest.is_none() => {
+                    usize::try_from(number.ival - 1).ok().and_then(|position| targets.get(position)).cloned().unwrap_or_default()
+                }
+                _ => Facts::around(OPAQUE, targets),
+            },
+            (Some(name), _) if output.columns.iter().any(|column| column.name == name) && !(prefers_input && is_input(self, name)) => {
+                let named = output.columns.iter().position(|column| column.name == name);
+                named.and_then(|position| targets.get(position)).cloned().unwrap_or_default()
+            }
+            (Some(_), _) if output.rest.is_some() => Facts::around(OPAQUE, targets.iter().chain([&self.anything_in_sight()])),
+            _ => self.expression(key)?,
+        };
+        self.sort_key(&facts);
+        Ok(facts)
+    }
+
+    /// Returns the facts of a key that is in every group.
+    fn group_key(&mut self, key: &mut Node, output: &Output, targets: &[Facts]) -> Walk<Option<Facts>> {
+        let members = match &mut key.node {
+            Some(Kind::GroupingSet(set)) => &mut set.content,
+            Some(Kind::RowExpr(row)) if row.row_format() == ast::CoercionForm::CoerceImplicitCast => &mut row.args,
+            _ => return self.key(key, output, targets, true).map(Some),
+        };
+        self.nested(|walker| members.iter_mut().try_for_each(|member| walker.group_key(member, output, targets).map(drop)))?;
+        Ok(None)
+    }
+
+    /// A table that has become a sub-select has no primary key, so the columns that depend on it join the keys.
+    fn group_dependent_columns(&mut self, keys: &mut Vec<Node>, grouped: &[Facts], first_read: usize) {
+        let used = self.reads.get(first_read..).unwrap_or_default();
+        for item in self.levels.last().into_iter().flat_map(|level| &level.items) {
+            let Shape::Substituted(table) = item.shape else { continue };
+            let is_grouped = |column: &super::scope::Column| grouped.iter().any(|key| !key.risky && key.reads == column.reads && key.type_oid == column.type_oid);
+            let is_key = |name: &String| table.position(name).and_then(|at| item.columns.get(at)).is_some_and(|column| is_grouped(column));
+            if !table.primary_key.is_empty() && table.primary_key.iter().all(is_key) {
+                let is_used = |read: &super::scope::Read| used.iter().any(|other| other.source == read.source && [None, read.column].contains(&other.column));
+                let dependent = item.columns.iter().filter(|column| !is_grouped(column) && column.reads.iter().any(is_used));
+                keys.extend(dependent.map(|column| column.reference()));
+            }
+        }
+    }
+}

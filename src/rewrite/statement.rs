@@ -1,0 +1,292 @@
+//! The way in: which statements may run at all, and what becomes of each.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::enforced::Reuse;
+use super::query::Place;
+use super::walker::{Walk, Walker};
+use super::{Action, Effects, Enforced, Environment, Failure, Prepared, Refusal, Setting, Tokens, Touched, Transaction, generate};
+use crate::access::Command;
+use crate::catalog::Oid;
+use crate::catalog::types::{OPAQUE, UNKNOWN};
+use crate::policy::CodePermission;
+use crate::sql::ast::{self, DiscardMode, TransactionStmtKind};
+use crate::sql::{Kind, Layout, Node, SyntaxError, build, parse, print};
+
+/// One statement of a client's.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub tokens: &'a Tokens<'a>,
+    /// The declared types of its parameters.
+    pub types: &'a [Oid],
+    /// Finds one of the connection's prepared statements.
+    pub prepared: &'a (dyn Fn(&str) -> Option<Prepared> + Sync),
+}
+
+/// A statement whose tree has been walked.
+pub(super) struct Walked<'a> {
+    pub tree: Node,
+    pub walker: Walker<'a>,
+    /// It is an administrator's, and goes upstream as it was written.
+    pub is_verbatim: bool,
+}
+
+/// The bytes of each statement in `text`.
+pub fn split(text: &str) -> Result<Vec<Range<usize>>, Failure> {
+    let range = |statement: ast::RawStmt| {
+        let start = statement.stmt_location.unsigned_abs() as usize;
+        start..if statement.stmt_len == 0 { text.len() } else { start + statement.stmt_len.unsigned_abs() as usize }
+    };
+    let mut ranges: Vec<_> = parse(text)?.into_iter().map(range).collect();
+    // A hint stands before its statement's first word.
+    let mut end = 0;
+    for range in &mut ranges {
+        range.start = std::mem::replace(&mut end, range.end + 1);
+    }
+    Ok(ranges)
+}
+
+pub fn rewrite(request: Request, environment: &Environment) -> Result<Enforced, Failure> {
+    enforce(request, environment).map_err(|failure| match failure {
+        Failure::Refused(refusal) => {
+            let before = refusal.offset.and_then(|offset| request.tokens.text.get(..offset & !super::walker::CLIENT_LITERAL));
+            Failure::Refused(Refusal { offset: before.map(|text| text.chars().count()), ..refusal })
+        }
+        other => other,
+    })
+}
+
+fn enforce(request: Request, environment: &Environment) -> Result<Enforced, Failure> {
+    let text = request.tokens.text;
+    let Some(tree) = single(text)? else { return Ok(Enforced::own("")) };
+    if let Some(fault) = environment.fault.as_ref().filter(|_| !can_mend_settings(&tree)) {
+        return Err(fault.clone().hint("RESET the setting that asks for it.").into());
+    }
+    if let Some(Kind::PrepareStmt(prepare)) = &tree.node {
+        return prepare_statement(prepare.as_ref().clone(), request, environment);
+    }
+    let hints = request.tokens.hints();
+    if hints.generate_only || environment.generate_only && generate::is_shown(&tree) {
+        environment.rights.require(CodePermission::Debug, "generateonly").map_err(Refusal::from)?;
+        return generate::generate(tree, request, environment, hints.force_literals);
+    }
+    forwarded(walk(tree, request, environment, false)?, request)
+}
+
+pub(super) fn single(text: &str) -> Result<Option<Node>, Failure> {
+    let mut statements = parse(text)?;
+    if statements.len() > 1 {
+        return Err(Refusal::new("42601", "cannot insert multiple commands into a prepared statement").into());
+    }
+    Ok(statements.pop().and_then(|statement| statement.stmt).map(|tree| *tree))
+}
+
+pub(super) fn forwarded(Walked { tree, walker, is_verbatim }: Walked, request: Request) -> Result<Enforced, Failure> {
+    let text = request.tokens.text;
+    if is_verbatim {
+        let is_plain = matches!(walker.effects.action, Action::Plain) && walker.effects.touches.is_empty() && walker.inspected.is_empty();
+        return Ok(Enforced::new(text.into(), text, walker.effects, if is_plain { Reuse::Verbatim } else { Reuse::Never }));
+    }
+    let printed = print(tree, Layout::Compact).map_err(unprintable)?;
+    let effects = Effects { policies: walker.policies.into_iter().collect(), ..walker.effects };
+    Ok(Enforced::printed(printed, request.tokens, effects, &walker.inspected))
+}
+
+pub(super) fn unprintable(error: SyntaxError) -> Failure {
+    match Failure::from(error) {
+        Failure::Syntax(error) => Refusal::unsupported(format!("xds cannot forward this statement: {error}"), "Write it in another way.").into(),
+        other => other,
+    }
+}
+
+/// Walks once in the hope that nothing can fail early, and again with care if something can.
+pub(super) fn walk<'a>(mut tree: Node, request: Request, environment: &'a Environment, for_display: bool) -> Result<Walked<'a>, Failure> {
+    let mut careful = false;
+    loop {
+        let mut walker = Walker::new(environment, request.tokens.free_prefix());
+        (walker.careful, walker.for_display, walker.parameters) = (careful, for_display, parameter_types(request));
+        walker.parameter_types(request.types)?;
+        // An administrator's statement needs a walk only for the proxy's own functions and settings.
+        let names_proxy = request.tokens.may_name("xds") || request.tokens.may_name("set_config");
+        let is_rewritten = walker.statement(&mut tree, names_proxy)?;
+        let unfilled = walker.unfilled_constructs();
+        if !unfilled.is_empty() {
+            return Err(Failure::Unfilled(unfilled));
+        }
+        if careful || !walker.tally.early || walker.tally.restricted == 0 {
+            return Ok(Walked { tree, walker, is_verbatim: !is_rewritten });
+        }
+        (careful, tree) = (true, single(request.tokens.text)?.unwrap_or_default());
+    }
+}
+
+/// A parameter without a type takes one from its first use. At a second use, that could be any type.
+fn parameter_types(request: Request) -> Vec<Oid> {
+    let mut types = Vec::new();
+    for (number, _) in request.tokens.parameters().filter(|(number, _)| (1..=usize::from(u16::MAX)).contains(number)) {
+        types.resize(types.len().max(number), None);
+        let declared = request.types.get(number - 1).copied().filter(|&oid| oid != 0 && oid != UNKNOWN);
+        types.get_mut(number - 1).into_iter().for_each(|known| *known = declared.or(Some(if known.is_some() { OPAQUE } else { UNKNOWN })));
+    }
+    types.into_iter().map(|known| known.unwrap_or(OPAQUE)).collect()
+}
+
+fn can_mend_settings(tree: &Node) -> bool {
+    matches!(tree.node, Some(Kind::VariableSetStmt(_) | Kind::VariableShowStmt(_) | Kind::DiscardStmt(_) | Kind::TransactionStmt(_)))
+}
+
+/// The query is a statement of its own, since it is rewritten again whenever the user's rights change.
+fn prepare_statement(mut prepare: ast::PrepareStmt, request: Request, environment: &Environment) -> Result<Enforced, Failure> {
+    let (text, mut walker) = (request.tokens.text, Walker::new(environment, String::new()));
+    let resolve = |argument: &mut Node| match &mut argument.node {
+        Some(Kind::TypeName(name)) => walker.type_name(name),
+        _ => Err(Refusal::not_understood("PREPARE")),
+    };
+    let types = prepare.argtypes.iter_mut().map(resolve).collect::<Walk<Vec<_>>>()?;
+    let start = request.tokens.after_as().unwrap_or(0);
+    let tokens = Tokens::of(text.get(start..).unwrap_or_default())?;
+    let inner = Request { tokens: &tokens, types: &types, ..request };
+    let query = walk(single(tokens.text)?.unwrap_or_default(), inner, environment, false).and_then(|walked| forwarded(walked, inner));
+    let query = query.map_err(|failure| match failure {
+        Failure::Refused(refusal) => Refusal { offset: refusal.offset.map(|offset| offset + start), ..refusal }.into(),
+        other => other,
+    })?;
+
+    prepare.query = build::boxed(build::statement(build::select(Vec::new(), Vec::new(), Vec::new())));
+    let name = prepare.name.clone();
+    let head = print(build::node(Kind::PrepareStmt(Box::new(prepare))), Layout::Compact).map_err(unprintable)?.text;
+    let head = head.strip_suffix("SELECT").ok_or_else(|| Refusal::not_understood("PREPARE"))?;
+    let prepared = Prepared { text: tokens.text.into(), types };
+    let effects = Effects { doubts_catalog: query.effects().doubts_catalog, ..Default::default() };
+    let action = Action::Prepare { name, prepared, query: Arc::new(query.clone()) };
+    Ok(query.preceded(head, request.tokens, start, Effects { action, ..effects }))
+}
+
+impl Walker<'_> {
+    /// Returns whether the tree, and not the client's text, is what goes upstream.
+    fn statement(&mut self, tree: &mut Node, names_proxy: bool) -> Walk<bool> {
+        let is_administrator = self.rights.is_administrator();
+        let kind = tree.node.as_mut().ok_or_else(|| Refusal::not_understood("statement"))?;
+        match kind {
+            Kind::SelectStmt(select) if is_administrator && select.into_clause.is_some() => self.effects.action = Action::ChangeSchema,
+            Kind::SelectStmt(_) | Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_) | Kind::DeclareCursorStmt(_) => {
+                if is_administrator && !names_proxy {
+                    return Ok(false);
+                }
+                self.effects.hides_rows = self.query(tree)?;
+                return Ok(true);
+            }
+            Kind::ExplainStmt(explain) => {
+                self.rights.require(CodePermission::Debug, "EXPLAIN")?;
+                let is_rewritten = self.statement(explain.query.get_or_insert_default(), names_proxy)?;
+                self.effects.hides_rows = false;
+                if let Action::Execute { explained, .. } = &mut self.effects.action {
+                    *explained = true;
+                }
+                return Ok(is_rewritten);
+            }
+            Kind::CopyStmt(copy) => {
+                self.copy(copy)?;
+                return Ok(!is_administrator || names_proxy);
+            }
+            Kind::CallStmt(call) if !is_administrator => drop(self.function_call(call.funccall.get_or_insert_default())?),
+            Kind::ExecuteStmt(execute) => {
+                self.expressions(&mut execute.params)?;
+                self.effects.action = Action::Execute { name: execute.name.clone(), explained: false };
+                return Ok(true);
+            }
+            Kind::VariableSetStmt(set) => {
+                self.set(set)?;
+                return Ok(!is_administrator || Setting::named(&set.name).is_some());
+            }
+            // The database holds the login's context, and an acting user's pinned one overrides it.
+            Kind::VariableShowStmt(show) if Setting::named(&show.name) == Some(Setting::Context) && self.environment.pinned_context().is_some() => {
+                let value = build::target(build::as_text(build::text(&self.rights.identity.context)), Setting::Context.name());
+                (*tree, self.effects.tag) = (build::statement(build::select(vec![value], Vec::new(), Vec::new())), Some("SHOW"));
+                return Ok(true);
+            }
+            Kind::TransactionStmt(transaction) => self.effects.action = Action::Transaction(self.transaction(transaction)?),
+            Kind::DeallocateStmt(deallocate) => self.effects.action = Action::Deallocate((!deallocate.isall).then(|| deallocate.name.clone())),
+            Kind::DiscardStmt(discard) => match discard.target() {
+                DiscardMode::DiscardAll => (self.effects.action, self.effects.touches) = (Action::DiscardAll, Touched::ALL),
+                DiscardMode::DiscardTemp => self.effects.action = Action::DiscardTemporary,
+                DiscardMode::DiscardPlans | DiscardMode::DiscardSequences | DiscardMode::Undefined => {}
+            },
+            Kind::LockStmt(lock) => self.lock(lock)?,
+            Kind::VariableShowStmt(_)
+            | Kind::FetchStmt(_)
+            | Kind::ClosePortalStmt(_)
+            | Kind::ConstraintsSetStmt(_)
+            | Kind::ListenStmt(_)
+            | Kind::UnlistenStmt(_)
+            | Kind::NotifyStmt(_) => {}
+            _ if is_administrator => (self.effects.action, self.effects.touches) = (Action::ChangeSchema, Touched::ALL),
+            other => {
+                let hint = "Only an administrator runs statements other than queries, writes and those that control the session.";
+                return Err(Refusal::denied(format!("permission denied for a statement of this kind ({})", kind_name(other)), hint));
+            }
+        }
+        Ok(!is_administrator)
+    }
+
+    /// Returns whether the statement has rows only for its checks.
+    fn query(&mut self, tree: &mut Node) -> Walk<bool> {
+        match &mut tree.node {
+            Some(Kind::SelectStmt(select)) => self.select(select, Place::OUTERMOST).map(|_| false),
+            Some(Kind::DeclareCursorStmt(declare)) => {
+                self.select_node(declare.query.as_deref_mut(), Place::OUTERMOST)?;
+                // It would take effect at some later FETCH, unseen.
+                if self.effects.sets_blindly || self.effects.flushes_constructs || self.effects.touches != Touched::ALL && !self.effects.touches.is_empty() {
+                    return Err(Refusal::unsupported("a cursor cannot change a setting that xds depends on", "Set it in a statement of its own."));
+                }
+                Ok(false)
+            }
+            _ => self.write(tree).map(|written| written.only_checks),
+        }
+    }
+
+    fn transaction(&self, statement: &ast::TransactionStmt) -> Walk<Transaction> {
+        use TransactionStmtKind::*;
+        match statement.kind() {
+            TransStmtBegin | TransStmtStart => Ok(Transaction::Begin),
+            TransStmtCommit | TransStmtRollback => Ok(Transaction::End { chain: statement.chain }),
+            TransStmtSavepoint | TransStmtRelease | TransStmtRollbackTo => Ok(Transaction::Savepoint),
+            TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared if self.rights.is_administrator() => Ok(Transaction::End { chain: false }),
+            TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared | Undefined => {
+                Err(Refusal::denied("permission denied for two-phase commit", "All users share one database role, so one could finish another's transaction."))
+            }
+        }
+    }
+
+    /// The weakest lock is what reading takes. Any other holds writers up, and needs the right to update.
+    fn lock(&mut self, lock: &mut ast::LockStmt) -> Walk<()> {
+        let writes = lock.mode != pg_query::LockMode::AccessShareLock as i32;
+        for entry in &mut lock.relations {
+            let Some(Kind::RangeVar(range)) = &mut entry.node else { return Err(Refusal::not_understood("LOCK")) };
+            if let Some(relation) = self.resolve(range).map_err(Refusal::nowhere)? {
+                self.restrictions(relation, range.inh, if writes { Command::Update } else { Command::Select }, &[])?;
+                self.contents(relation, writes)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The parser's name for a kind of statement, in words: `ALTER TABLE` for `AlterTableStmt`.
+fn kind_name(kind: &Kind) -> String {
+    use std::fmt::Write;
+
+    /// Stops the formatting at the end of the name, since the tree can be huge.
+    struct Name(String);
+    impl Write for Name {
+        fn write_str(&mut self, text: &str) -> std::fmt::Result {
+            self.0 += text;
+            Err(std::fmt::Error)
+        }
+    }
+    let mut name = Name(String::new());
+    let _ = write!(name, "{kind:?}");
+    let spaced = name.0.trim_end_matches("Stmt").chars().flat_map(|c| c.is_uppercase().then_some(' ').into_iter().chain([c]));
+    spaced.collect::<String>().trim().to_uppercase()
+}

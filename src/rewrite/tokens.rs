@@ -1,0 +1,110 @@
+//! What the scanner alone can tell of a text.
+
+use std::ops::Range;
+
+use super::{Failure, Refusal};
+use crate::sql::SyntaxError;
+use crate::sql::ast::{ScanToken, Token};
+
+pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
+
+pub struct Tokens<'a> {
+    pub text: &'a str,
+    tokens: Vec<ScanToken>,
+}
+
+/// What a comment of the form `/*+ … */` asks for.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Hints {
+    pub generate_only: bool,
+    pub force_literals: bool,
+}
+
+impl<'a> Tokens<'a> {
+    pub fn of(text: &'a str) -> Result<Self, Failure> {
+        if text.len() > MAX_STATEMENT_BYTES {
+            let refusal = Refusal::new("54000", "the statement is longer than 16 MB");
+            return Err(refusal.hint("Send the data as parameters or with COPY.").into());
+        }
+        Ok(Self::unbounded(text)?)
+    }
+
+    pub(super) fn unbounded(text: &'a str) -> Result<Self, SyntaxError> {
+        Ok(Self { text, tokens: crate::sql::scan(text)? })
+    }
+
+    /// Each token's kind and bytes, comments included.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Token, Range<usize>)> {
+        self.tokens.iter().map(|token| (token.token(), token.start.unsigned_abs() as usize..token.end.unsigned_abs() as usize))
+    }
+
+    pub(super) fn code(&self) -> impl Iterator<Item = (Token, Range<usize>)> {
+        self.iter().filter(|(kind, _)| !matches!(kind, Token::SqlComment | Token::CComment))
+    }
+
+    pub(super) fn slice(&self, range: Range<usize>) -> &'a str {
+        self.text.get(range).unwrap_or_default()
+    }
+
+    /// The number of the token in which the byte at `offset` lies.
+    pub(super) fn index_at(&self, offset: usize) -> usize {
+        self.tokens.partition_point(|token| token.start.unsigned_abs() as usize <= offset).saturating_sub(1)
+    }
+
+    pub(super) fn range(&self, index: usize) -> Option<Range<usize>> {
+        self.tokens.get(index).map(|token| token.start.unsigned_abs() as usize..token.end.unsigned_abs() as usize)
+    }
+
+    /// Whether the text surely holds no more than one statement.
+    pub fn is_single(&self) -> bool {
+        self.code().skip_while(|(kind, _)| *kind != Token::Ascii59).all(|(kind, _)| kind == Token::Ascii59)
+    }
+
+    /// Whether the first statement is one that means the same to every user under all settings.
+    pub fn controls_transaction(&self) -> bool {
+        use Token::{AbortP, BeginP, Commit, EndP, Release, Rollback, Savepoint, Start};
+        let first = self.code().map(|(kind, _)| kind).find(|kind| *kind != Token::Ascii59);
+        first.is_none_or(|kind| matches!(kind, AbortP | BeginP | Commit | EndP | Release | Rollback | Savepoint | Start))
+    }
+
+    pub(super) fn hints(&self) -> Hints {
+        let comments = self.iter().filter(|(kind, _)| *kind == Token::CComment);
+        let hints = comments.filter_map(|(_, range)| self.slice(range).strip_prefix("/*+"));
+        let words: Vec<_> = hints.flat_map(|hint| hint.split(|c: char| !c.is_alphanumeric() && c != '_')).collect();
+        let has = |hint: &str| words.iter().any(|word| word.eq_ignore_ascii_case(hint));
+        Hints { generate_only: has("generateonly"), force_literals: has("forceliterals") }
+    }
+
+    /// Each use of a parameter, with its number.
+    pub(super) fn parameters(&self) -> impl Iterator<Item = (usize, Range<usize>)> {
+        let uses = self.iter().filter(|(kind, _)| *kind == Token::Param);
+        uses.filter_map(|(_, range)| Some((self.slice(range.start + 1..range.end).parse().ok()?, range)))
+    }
+
+    /// Whether a name in the text might be, or start with, `word`.
+    pub(super) fn may_name(&self, word: &str) -> bool {
+        self.iter().any(|(kind, range)| match kind {
+            Token::Uident => true,
+            Token::Ident => {
+                let name = self.slice(range).trim_start_matches('"');
+                name.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word))
+            }
+            _ => false,
+        })
+    }
+
+    /// A start for the proxy's own aliases, with which no name in the text starts.
+    pub(super) fn free_prefix(&self) -> String {
+        if !self.may_name("xds_") {
+            return "xds_".into();
+        }
+        // The client cannot know this, so cannot spell it, with escapes or without.
+        static SECRET: std::sync::LazyLock<u64> = std::sync::LazyLock::new(rand::random);
+        format!("xds_{:x}_", *SECRET)
+    }
+
+    /// Where the query starts in `PREPARE name (types) AS query`.
+    pub(super) fn after_as(&self) -> Option<usize> {
+        self.code().find(|(kind, _)| *kind == Token::As).map(|(_, range)| range.end)
+    }
+}
