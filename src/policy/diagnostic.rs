@@ -3,6 +3,7 @@
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
+#[derive(PartialEq, Eq)]
 pub struct SourceFile {
     /// The path as messages show it.
     pub path: String,
@@ -14,6 +15,17 @@ pub struct SourceFile {
 pub struct Place {
     pub file: Arc<SourceFile>,
     pub span: Range<usize>,
+}
+
+impl Place {
+    /// Another range of the same file.
+    pub fn with_span(&self, span: Range<usize>) -> Self {
+        Self { file: self.file.clone(), span }
+    }
+
+    pub fn holding<T>(&self, value: T) -> Placed<T> {
+        Placed { value, place: self.clone() }
+    }
 }
 
 /// A value with the place where a file states it.
@@ -64,6 +76,11 @@ impl Diagnostic {
         Self { help: Some(help.into()), ..self }
     }
 
+    pub fn related(mut self, place: &Place, label: impl Into<String>) -> Self {
+        self.related.push((place.clone(), label.into()));
+        self
+    }
+
     /// Proposes the one of `known` that `name` is most likely a slip for, if there is one.
     pub fn suggest<'a>(self, name: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
         match closest(name, known) {
@@ -80,7 +97,20 @@ pub fn closest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
     distances.min().filter(|(distance, _)| *distance <= name.len().div_ceil(3)).map(|(_, other)| other)
 }
 
-/// All of `diagnostics` as text, in the order of their places.
-pub fn render(diagnostics: &[Diagnostic], _color: bool) -> String {
-    diagnostics.iter().map(|diagnostic| format!("{}\n", diagnostic.message)).collect()
+/// The error for a second statement of what may be stated once.
+pub(super) fn duplicate(what: &str, name: &Placed<String>, first: &Place) -> Diagnostic {
+    Diagnostic::error(format!("duplicate {what} `{}`", name.value))
+        .at(&name.place)
+        .related(first, "first stated here")
+        .help("merge the two, or rename one")
+}
+
+/// Puts `diagnostics` in the order of their places, each once. An alias repeats the mistakes of its anchor.
+pub(super) fn put_in_order(diagnostics: &mut Vec<Diagnostic>) {
+    fn order(diagnostic: &Diagnostic) -> (Option<(&str, usize)>, Severity, &str) {
+        let place = diagnostic.place.as_ref().map(|place| (place.file.path.as_str(), place.span.start));
+        (place, diagnostic.severity, &diagnostic.message)
+    }
+    diagnostics.sort_by(|a, b| order(a).cmp(&order(b)));
+    diagnostics.dedup_by(|a, b| order(a) == order(b) && a.help == b.help);
 }

@@ -65,7 +65,7 @@ pub struct Privilege {
     pub about: About,
     pub tables: Vec<(Placed<TablePattern>, Level)>,
     pub fields: Vec<(Placed<FieldName>, Level)>,
-    /// Keys of [`Model::server_methods`].
+    /// Keys of [`Model::server_methods`], or one overload `name(int)` of a key `name` that has no entry of its own.
     pub server_methods: Vec<Placed<MethodName>>,
     pub code_permissions: Vec<CodePermission>,
     pub run_as: Vec<Placed<String>>,
@@ -152,6 +152,7 @@ pub struct RoleAssignment {
 
 /// A query or an expression from a policy file.
 pub struct Sql {
+    /// Without the semicolon or comment that may end it in the file.
     pub text: String,
     pub tree: Node,
     pub place: Place,
@@ -159,8 +160,8 @@ pub struct Sql {
 
 impl Sql {
     /// The place in the file of the token that starts at byte `offset` of the text.
-    pub fn place_of(&self, _offset: usize) -> Place {
-        self.place.clone()
+    pub fn place_of(&self, offset: usize) -> Place {
+        super::locate::token(&self.text, &self.place, offset)
     }
 }
 
@@ -170,14 +171,14 @@ pub struct TableName {
     pub name: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum TablePattern {
     Table(TableName),
     /// `schema.*`
     Schema(String),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FieldName {
     pub table: TableName,
     pub column: String,

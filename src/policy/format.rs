@@ -1,0 +1,265 @@
+//! The keys of a policy file, each described once. The check of a file and the JSON Schema both come from here.
+//!
+//! A new key is a line in its section here, and a line in `read` that puts its value in the model.
+
+use super::{AosAuthorization, CodePermission, Level, Operation, RefreshFrequency};
+
+/// A mapping with fixed keys.
+pub struct Section {
+    /// What messages call one.
+    pub noun: &'static str,
+    /// Whether it stands under a name, and so may have a `label` and a `help_text`.
+    named: bool,
+    keys: &'static [Key],
+}
+
+pub struct Key {
+    pub name: &'static str,
+    pub kind: Kind,
+    pub required: bool,
+    pub doc: &'static str,
+}
+
+pub enum Kind {
+    /// Text that only people read, which may be blank.
+    Prose,
+    Text,
+    Flag,
+    Version,
+    Choice(&'static [&'static str]),
+    List(&'static Kind),
+    /// A mapping whose keys are names that the author chooses.
+    Named(&'static Kind),
+    Record(&'static Section),
+}
+
+impl Section {
+    pub fn keys(&self) -> impl Iterator<Item = &'static Key> + use<> {
+        self.keys.iter().chain(if self.named { ABOUT } else { &[] })
+    }
+
+    pub fn key(&self, name: &str) -> Option<&'static Key> {
+        self.keys().find(|key| key.name == name)
+    }
+}
+
+/// An enum whose values a file may spell in any letter case.
+pub trait Choice: Copy + 'static {
+    const NAMES: &[&str];
+    const VALUES: &[Self];
+
+    fn named(text: &str) -> Option<Self> {
+        Self::VALUES.get(Self::NAMES.iter().position(|name| name.eq_ignore_ascii_case(text))?).copied()
+    }
+}
+
+macro_rules! choices {
+    ($($choice:ident: $($value:ident),+;)+) => {$(
+        impl Choice for $choice {
+            const NAMES: &[&str] = &[$(stringify!($value)),+];
+            const VALUES: &[Self] = &[$(Self::$value),+];
+        }
+    )+};
+}
+
+choices! {
+    Level: NoAccess, Read, Update, Create, Correct, Delete;
+    AosAuthorization: None, CreateDelete, UpdateDelete, CreateUpdateDelete, CreateReadUpdateDelete;
+    Operation: Select, Insert, Update, Delete, InsertUpdateDelete, AllOperations;
+    CodePermission: Debug, RunAs, SkipXds, SkipAosValidation;
+    RefreshFrequency: PerSession, PerInvocation;
+    ContextType: RoleName, RoleProperty, ContextString, Always;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum ContextType {
+    RoleName,
+    RoleProperty,
+    ContextString,
+    Always,
+}
+
+/// The value of a [`Kind::Flag`], in the spellings of both YAML 1.1 and 1.2.
+pub fn flag(text: &str) -> Option<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Some(true),
+        "false" | "no" | "off" => Some(false),
+        _ => None,
+    }
+}
+
+const fn optional(name: &'static str, kind: Kind, doc: &'static str) -> Key {
+    Key { name, kind, required: false, doc }
+}
+
+const fn required(name: &'static str, kind: Kind, doc: &'static str) -> Key {
+    Key { name, kind, required: true, doc }
+}
+
+use Kind::{Flag, List, Named, Prose, Record, Text};
+const NAMES: Kind = List(&Text);
+const LEVEL: Kind = Kind::Choice(Level::NAMES);
+const AOS_AUTHORIZATION: Kind = Kind::Choice(AosAuthorization::NAMES);
+
+static ABOUT: &[Key] = &[
+    optional("label", Prose, "A short description, for people."),
+    optional("help_text", Prose, "A longer description, for people."),
+];
+
+pub static FILE: Section = Section {
+    noun: "policy file",
+    named: false,
+    keys: &[
+        optional("version", Kind::Version, "The version of this format."),
+        optional("users", Named(&Record(&USER)), "The people and applications that log in."),
+        optional("roles", Named(&Record(&ROLE)), "Jobs, each a set of duties, privileges and other roles."),
+        optional("duties", Named(&Record(&DUTY)), "Parts of a business process, each a set of privileges."),
+        optional("privileges", Named(&Record(&PRIVILEGE)), "Tasks, each with the grants that it needs."),
+        optional("policies", Named(&Record(&POLICY)), "Rules on which rows may be read and written."),
+        optional("constructs", Named(&Record(&CONSTRUCT)), "Named queries that policies use like tables."),
+        optional("tables", Named(&Record(&TABLE)), "The security properties of tables."),
+        optional("default_aos_authorization", AOS_AUTHORIZATION, "What needs a grant on a table that does not say."),
+        optional("server_methods", Named(&Record(&SERVER_METHOD)), "Functions, as `name` or `name(int)`."),
+        optional("role_assignments", Named(&Record(&ROLE_ASSIGNMENT)), "Roles that follow the data."),
+    ],
+};
+
+pub static USER: Section = Section {
+    noun: "user",
+    named: true,
+    keys: &[
+        optional("roles", NAMES, "The roles that the user holds."),
+        optional("password", Text, "A SCRAM verifier, as `xds password` prints it."),
+        optional("context", Text, "Pins `xds.context` to this value."),
+        optional("enabled", Flag, "Whether the user may log in. Default: true."),
+    ],
+};
+
+pub static ROLE: Section = Section {
+    noun: "role",
+    named: true,
+    keys: &[
+        optional("duties", NAMES, "The duties of the role."),
+        optional("privileges", NAMES, "The privileges that it holds without a duty."),
+        optional("sub_roles", NAMES, "The roles that it includes, with their policies."),
+        optional("context_string", Text, "Brings the `RoleProperty` policies that have the same string."),
+        optional("past_data_access", LEVEL, "Caps its grants on rows whose period is over. Default: Delete."),
+        optional("current_data_access", LEVEL, "Caps its grants on rows that are valid now. Default: Delete."),
+        optional("future_data_access", LEVEL, "Caps its grants on rows whose period is ahead. Default: Delete."),
+    ],
+};
+
+pub static DUTY: Section = Section {
+    noun: "duty",
+    named: true,
+    keys: &[
+        optional("privileges", NAMES, "The privileges of the duty."),
+        optional("process_cycle", Prose, "The business process that it is part of."),
+    ],
+};
+
+pub static PRIVILEGE: Section = Section {
+    noun: "privilege",
+    named: true,
+    keys: &[
+        optional("tables", Named(&LEVEL), "A level for each table, or for `schema.*`."),
+        optional("fields", Named(&LEVEL), "A level for each `table.column`."),
+        optional("server_methods", NAMES, "The server methods that may be called."),
+        optional("code_permissions", List(&Kind::Choice(CodePermission::NAMES)), "Rights to the proxy's own features."),
+        optional("run_as", NAMES, "With `RunAs`, the roles whose users may be acted for."),
+    ],
+};
+
+pub static POLICY: Section = Section {
+    noun: "policy",
+    named: true,
+    keys: &[
+        required("primary_table", Text, "The table whose permitted rows the query returns."),
+        required("query", Text, "A SELECT whose first FROM item is the primary table."),
+        optional("constrained_table", Flag, "Whether the primary table itself is filtered. Default: true."),
+        optional("constrained_tables", Named(&Record(&CONSTRAINED_TABLE)), "Tables related to the primary table."),
+        optional("operation", Kind::Choice(Operation::NAMES), "The statements that it governs. Default: Select."),
+        required("context_type", Kind::Choice(ContextType::NAMES), "When the policy applies."),
+        optional("role_name", Text, "With `RoleName`, the role that it applies to."),
+        optional("context_string", Text, "With `RoleProperty` or `ContextString`, the string to match."),
+        optional("use_not_exists_join", Flag, "Permits the rows that lead to no row of the query. Default: false."),
+        optional("enabled", Flag, "Whether the policy is in force. Default: true."),
+        optional("policy_group", Prose, "A heading for related policies."),
+    ],
+};
+
+pub static CONSTRAINED_TABLE: Section = Section {
+    noun: "constrained table",
+    named: true,
+    keys: &[
+        optional("relation", Text, "A SQL condition on this table and its parent. Default: their foreign key."),
+        optional("constrained", Flag, "False makes this table only a path to those below it. Default: true."),
+        optional("constrained_tables", Named(&Record(&CONSTRAINED_TABLE)), "Tables related to this one."),
+    ],
+};
+
+pub static CONSTRUCT: Section = Section {
+    noun: "construct",
+    named: true,
+    keys: &[
+        required("query", Text, "The SELECT that fills it."),
+        optional("refresh_frequency", Kind::Choice(RefreshFrequency::NAMES), "When it is filled. Default: PerSession."),
+    ],
+};
+
+pub static TABLE: Section = Section {
+    noun: "table",
+    named: true,
+    keys: &[
+        optional("aos_authorization", AOS_AUTHORIZATION, "The operations that need a grant."),
+        optional("fields", Named(&Record(&FIELD)), "The security properties of its columns."),
+        optional("aos_validate", Record(&AOS_VALIDATE), "SQL conditions on one row."),
+        optional("valid_time_state", Record(&VALID_TIME_STATE), "The columns that hold each row's period."),
+    ],
+};
+
+pub static FIELD: Section = Section {
+    noun: "field",
+    named: true,
+    keys: &[
+        optional("aos_authorization", Flag, "Whether the field needs a grant of its own. Default: false."),
+        optional("mask", Text, "A SQL expression that a user without the grant sees in place of NULL."),
+    ],
+};
+
+pub static AOS_VALIDATE: Section = Section {
+    noun: "row validation",
+    named: false,
+    keys: &[
+        optional("read", Text, "Filters the rows that are read."),
+        optional("insert", Text, "Must hold for a new row."),
+        optional("update", Text, "Must hold for a row before it is updated."),
+        optional("delete", Text, "Must hold for a row before it is deleted."),
+    ],
+};
+
+pub static VALID_TIME_STATE: Section = Section {
+    noun: "valid time state",
+    named: false,
+    keys: &[
+        required("from", Text, "The column with the start of the period."),
+        required("to", Text, "The column with the end of the period, inclusive."),
+        optional("key", NAMES, "The columns that identify what has the periods."),
+    ],
+};
+
+pub static SERVER_METHOD: Section = Section {
+    noun: "server method",
+    named: true,
+    keys: &[required("checked", Flag, "Whether the caller also needs a grant on every table in its body.")],
+};
+
+pub static ROLE_ASSIGNMENT: Section = Section {
+    noun: "role assignment",
+    named: true,
+    keys: &[
+        required("role", Text, "The role to give."),
+        required("query", Text, "A SELECT that returns the ids of the users who get it."),
+        required("every", Text, "How often the query runs, such as `30s`, `5m` or `1h`."),
+    ],
+};

@@ -1,0 +1,130 @@
+//! Searches in a parse tree.
+//!
+//! They run on the tree's serialized form, where no kind of node can be overlooked. A node there is `{"Kind": fields}`.
+
+use serde_json::Value;
+
+use super::place_at;
+use crate::policy::{Placed, Sql};
+use crate::sql::Node;
+
+/// The built-in aggregates whose calls look like any other. The catalog knows the rest.
+const AGGREGATES: &str = "any_value array_agg avg bit_and bit_or bit_xor bool_and bool_or corr count covar_pop \
+    covar_samp every json_agg json_object_agg jsonb_agg jsonb_object_agg max min range_agg range_intersect_agg stddev \
+    stddev_pop stddev_samp string_agg sum var_pop var_samp variance xmlagg";
+
+/// What in `tree` writes, each with the location of its table.
+pub fn writes(tree: &Node) -> Vec<(&'static str, i64)> {
+    let mut found = Vec::new();
+    walk(&serialized(tree), &mut |key, fields| {
+        let write = match key {
+            "InsertStmt" => Some(("an INSERT", "/relation")),
+            "UpdateStmt" => Some(("an UPDATE", "/relation")),
+            "DeleteStmt" => Some(("a DELETE", "/relation")),
+            "MergeStmt" => Some(("a MERGE", "/relation")),
+            "into_clause" => Some(("SELECT INTO", "/rel")),
+            _ => None,
+        };
+        found.extend(write.and_then(|(write, table)| Some((write, location(fields.pointer(table)?)))));
+        true
+    });
+    found
+}
+
+/// The calls in `expression`, outside its sub-selects, that read several rows, each with its location.
+pub fn calls_over_rows(expression: &Node) -> Vec<(&'static str, i64)> {
+    let mut found = Vec::new();
+    walk(&serialized(expression), &mut |key, fields| {
+        match key {
+            "FuncCall" | "constructor" if is_set(fields, "over") => found.push(("a window function", location(fields))),
+            "FuncCall" if is_aggregate(fields) => found.push(("an aggregate", location(fields))),
+            // Of JSON_ARRAYAGG or JSON_OBJECTAGG.
+            "constructor" if fields.get("agg_order").is_some() => found.push(("an aggregate", location(fields))),
+            _ => {}
+        }
+        key != "subselect" && key != "query"
+    });
+    found
+}
+
+/// The first mention of each name that `sql` reads without a schema, that `wanted` accepts, and that is not one of its
+/// own WITH queries.
+pub fn unqualified_tables(sql: &Sql, wanted: impl Fn(&str) -> bool) -> Vec<Placed<String>> {
+    let tree = serialized(&sql.tree);
+    let mut found = Vec::new();
+    tables(&tree, &mut Vec::new(), &mut found);
+    found.sort_unstable();
+    found.dedup_by_key(|(name, _)| *name);
+    found.retain(|(name, _)| wanted(name));
+    found.into_iter().map(|(name, location)| place_at(sql, location).holding(name.to_owned())).collect()
+}
+
+fn tables<'a>(value: &'a Value, scope: &mut Vec<&'a str>, found: &mut Vec<(&'a str, i64)>) {
+    let outer = scope.len();
+    if let Some(with) = value.get("with_clause") {
+        let items = with.get("ctes").and_then(Value::as_array).into_iter().flatten();
+        let queries = items.filter_map(|item| item.pointer("/node/CommonTableExpr"));
+        // A WITH query sees those before it, and with RECURSIVE all of them.
+        if is_set(with, "recursive") {
+            scope.extend(queries.clone().map(|query| text(query, "ctename")));
+        }
+        for query in queries {
+            tables(query, scope, found);
+            scope.push(text(query, "ctename"));
+        }
+    }
+    if let Some(table) = value.get("RangeVar")
+        && !is_set(table, "schemaname")
+        && !scope.contains(&text(table, "relname"))
+    {
+        found.push((text(table, "relname"), location(table)));
+    }
+    // The names after FOR UPDATE OF are aliases.
+    for (_, child) in children(value).filter(|(key, _)| !matches!(*key, "with_clause" | "locking_clause")) {
+        tables(child, scope, found);
+    }
+    scope.truncate(outer);
+}
+
+fn is_aggregate(call: &Value) -> bool {
+    let parts = call.get("funcname").and_then(Value::as_array).into_iter().flatten();
+    let parts: Vec<_> = parts.filter_map(|part| part.pointer("/node/String/sval")?.as_str()).collect();
+    ["agg_star", "agg_distinct", "agg_order", "agg_filter"].iter().any(|field| is_set(call, field))
+        || matches!(parts.as_slice(), [name] | ["pg_catalog", name] if AGGREGATES.split(' ').any(|it| it == *name))
+}
+
+fn serialized(node: &Node) -> Value {
+    // Serializing fails only for a map whose keys are not strings, and the tree has no maps.
+    serde_json::to_value(node).unwrap_or_default()
+}
+
+/// Calls `enter` with each field and node below `value`, and goes into those for which it returns true.
+fn walk(value: &Value, enter: &mut impl FnMut(&str, &Value) -> bool) {
+    for (key, child) in children(value) {
+        if enter(key, child) {
+            walk(child, enter);
+        }
+    }
+}
+
+fn children(value: &Value) -> impl Iterator<Item = (&str, &Value)> {
+    let fields = value.as_object().into_iter().flatten().map(|(key, field)| (key.as_str(), field));
+    fields.chain(value.as_array().into_iter().flatten().map(|item| ("", item)))
+}
+
+fn is_set(fields: &Value, key: &str) -> bool {
+    match fields.get(key) {
+        None | Some(Value::Null | Value::Bool(false)) => false,
+        Some(Value::String(text)) => !text.is_empty(),
+        Some(Value::Array(items)) => !items.is_empty(),
+        Some(Value::Bool(true) | Value::Number(_) | Value::Object(_)) => true,
+    }
+}
+
+fn text<'a>(fields: &'a Value, key: &str) -> &'a str {
+    fields.get(key).and_then(Value::as_str).unwrap_or_default()
+}
+
+fn location(fields: &Value) -> i64 {
+    fields.get("location").and_then(Value::as_i64).unwrap_or(-1)
+}
