@@ -49,6 +49,7 @@ fn server(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
         version: row.try_get("version")?,
         encoding: row.try_get("encoding")?,
         default_time_zone: row.try_get("time_zone")?,
+        default_search_path: row.try_get("search_path")?,
         reserved_settings: row.try_get("reserved_settings")?,
     };
     Ok(())

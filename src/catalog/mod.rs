@@ -42,6 +42,7 @@ pub struct Server {
     pub version: i32,
     pub encoding: String,
     pub default_time_zone: String,
+    pub default_search_path: String,
     /// The dotted settings of loaded extensions that are not for ordinary users.
     pub reserved_settings: Vec<String>,
 }

@@ -38,15 +38,13 @@ pub struct FillPlan {
 const EXACT_FORMATS: [(&str, &str); 3] = [("DateStyle", "ISO"), ("IntervalStyle", "iso_8601"), ("extra_float_digits", "3")];
 
 impl FillPlan {
-    /// Fails with the constructs that this one needs first.
+    /// Fails with a construct that this one needs first.
     pub fn new(name: &str, environment: &Environment) -> Result<Self, Failure> {
         let construct = environment.rights.rules.model.constructs.get(name).ok_or_else(|| Refusal::not_understood("construct"))?;
         let mut walker = Walker::new(environment, "xds_".into());
         let (query, _) = walker.file_query(&construct.query)?;
-        match walker.unfilled_constructs() {
-            unfilled if unfilled.is_empty() => Ok(Self { name: name.into(), query: print(query, Layout::Compact).map_err(unprintable)?.text }),
-            unfilled => Err(Failure::Unfilled(unfilled)),
-        }
+        walker.require_filled()?;
+        Ok(Self { name: name.into(), query: print(query, Layout::Compact).map_err(unprintable)?.text })
     }
 
     /// Three statements, of which the second returns the rows.
@@ -124,9 +122,9 @@ impl Walker<'_> {
         Ok(Some((build::subselect(query, None, false), output)))
     }
 
-    pub fn unfilled_constructs(&self) -> Vec<String> {
-        let is_unfilled = |name: &&String| !self.for_display && !self.environment.fills.contains_key(*name);
-        self.constructs.iter().filter(is_unfilled).cloned().collect()
+    pub fn require_filled(&self) -> Result<(), Failure> {
+        let unfilled = self.constructs.iter().find(|name| !self.for_display && !self.environment.fills.contains_key(*name));
+        unfilled.map_or(Ok(()), |name| Err(Failure::Unfilled(name.clone())))
     }
 
     /// A query that returns `rows`, which are given as text.

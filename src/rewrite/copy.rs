@@ -23,11 +23,8 @@ impl<'a> Walker<'a> {
             return Err(Refusal::denied("permission denied to COPY with a file or program of the server", "Use STDIN or STDOUT, as psql's \\copy does."));
         }
         if let Some(query) = query.as_deref_mut() {
-            return match query.node {
-                Some(Kind::SelectStmt(_)) => self.select_node(Some(query), Place::OUTERMOST).map(drop),
-                _ if self.write(query)?.only_checks => Err(Refusal::new("0A000", "COPY query must have a RETURNING clause")),
-                _ => Ok(()),
-            };
+            let only_checks = self.query(query)?;
+            return if only_checks { Err(Refusal::new("0A000", "COPY query must have a RETURNING clause")) } else { Ok(()) };
         }
         let range = relation.as_mut().ok_or_else(|| Refusal::not_understood("COPY"))?;
         let Some(table) = self.resolve(range).map_err(Refusal::nowhere)? else { return Ok(()) };

@@ -51,8 +51,9 @@ fn shown(tree: Node, request: Request, environment: &Environment) -> Result<Show
     match &walker.effects.action {
         Action::StagedCopy(staging) => sql = [staging.create.sql(), &sql, staging.insert.sql(), staging.drop.sql()].join(";\n"),
         Action::Execute { name, .. } => {
-            let prepared = (request.prepared)(name).ok_or_else(|| Refusal::no_such_statement(name))?;
-            let query = show(Request { tokens: &Tokens::of(&prepared.text)?, types: &prepared.types, prepared: &|_| None }, environment)?;
+            let prepared = request.executed.ok_or_else(|| Failure::Executes(name.clone()))?;
+            let query = show(Request { tokens: &Tokens::of(&prepared.text)?, types: &prepared.types, executed: None }, environment);
+            let query = query.map_err(|failure| if let Failure::Executes(_) = failure { Refusal::not_understood("EXECUTE").into() } else { failure })?;
             let label = |&oid| if oid == 0 { "unknown".into() } else { walker.catalog.type_label(oid) };
             let types: Vec<_> = prepared.types.iter().map(label).collect();
             let types = if types.is_empty() { String::new() } else { format!(" ({})", types.join(", ")) };

@@ -31,4 +31,4 @@ pub use probe::{Probe, assignment_query, audit_functions, probes};
 pub use refusal::{Failure, Refusal};
 pub use setting::{Setting, Touched, check_setting};
 pub use statement::{Request, rewrite, split};
-pub use tokens::{MAX_STATEMENT_BYTES, Tokens};
+pub use tokens::Tokens;

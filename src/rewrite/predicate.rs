@@ -100,7 +100,7 @@ impl<'a> Walker<'a> {
         let related = match &step.link {
             Link::Condition(condition) => self.expression_on(condition.clone(), vec![row.clone(), parent.clone()])?.0,
             Link::Keys { columns, .. } => {
-                let equal = columns.iter().map(|(own, other)| self.equal(&column(&parent, other)?, &column(row, own)?));
+                let equal = columns.iter().map(|(own, other)| self.equal(&*column(&parent, other)?, &*column(row, own)?));
                 build::all(equal.collect::<Walk<Vec<_>>>()?)
             }
         };

@@ -21,8 +21,10 @@ pub enum Failure {
     Refused(Refusal),
     /// The database can say better what is wrong with the text.
     Syntax(SyntaxError),
-    /// These constructs must be filled first.
-    Unfilled(Vec<String>),
+    /// This construct must be filled first.
+    Unfilled(String),
+    /// To be shown, an EXECUTE needs the prepared statement of this name.
+    Executes(String),
 }
 
 const OPEN: &str = "<xds|";

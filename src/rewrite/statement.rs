@@ -20,8 +20,8 @@ pub struct Request<'a> {
     pub tokens: &'a Tokens<'a>,
     /// The declared types of its parameters.
     pub types: &'a [Oid],
-    /// Finds one of the connection's prepared statements.
-    pub prepared: &'a (dyn Fn(&str) -> Option<Prepared> + Sync),
+    /// The statement that [`Failure::Executes`] asked for.
+    pub executed: Option<&'a Prepared>,
 }
 
 /// A statement whose tree has been walked.
@@ -34,6 +34,7 @@ pub(super) struct Walked<'a> {
 
 /// The bytes of each statement in `text`.
 pub fn split(text: &str) -> Result<Vec<Range<usize>>, Failure> {
+    super::tokens::require_bounded(text)?;
     let range = |statement: ast::RawStmt| {
         let start = statement.stmt_location.unsigned_abs() as usize;
         start..if statement.stmt_len == 0 { text.len() } else { start + statement.stmt_len.unsigned_abs() as usize }
@@ -110,10 +111,7 @@ pub(super) fn walk<'a>(mut tree: Node, request: Request, environment: &'a Enviro
         // An administrator's statement needs a walk only for the proxy's own functions and settings.
         let names_proxy = request.tokens.may_name("xds") || request.tokens.may_name("set_config");
         let is_rewritten = walker.statement(&mut tree, names_proxy)?;
-        let unfilled = walker.unfilled_constructs();
-        if !unfilled.is_empty() {
-            return Err(Failure::Unfilled(unfilled));
-        }
+        walker.require_filled()?;
         if careful || !walker.tally.early || walker.tally.restricted == 0 {
             return Ok(Walked { tree, walker, is_verbatim: !is_rewritten });
         }
@@ -231,7 +229,7 @@ impl Walker<'_> {
     }
 
     /// Returns whether the statement has rows only for its checks.
-    fn query(&mut self, tree: &mut Node) -> Walk<bool> {
+    pub(super) fn query(&mut self, tree: &mut Node) -> Walk<bool> {
         match &mut tree.node {
             Some(Kind::SelectStmt(select)) => self.select(select, Place::OUTERMOST).map(|_| false),
             Some(Kind::DeclareCursorStmt(declare)) => {

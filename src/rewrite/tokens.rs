@@ -6,7 +6,14 @@ use super::{Failure, Refusal};
 use crate::sql::SyntaxError;
 use crate::sql::ast::{ScanToken, Token};
 
-pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
+const MAX_STATEMENT_BYTES: usize = 16 << 20;
+
+pub(super) fn require_bounded(text: &str) -> Result<(), Refusal> {
+    if text.len() > MAX_STATEMENT_BYTES {
+        return Err(Refusal::new("54000", "the statement is longer than 16 MB").hint("Send the data as parameters or with COPY."));
+    }
+    Ok(())
+}
 
 pub struct Tokens<'a> {
     pub text: &'a str,
@@ -22,10 +29,7 @@ pub(super) struct Hints {
 
 impl<'a> Tokens<'a> {
     pub fn of(text: &'a str) -> Result<Self, Failure> {
-        if text.len() > MAX_STATEMENT_BYTES {
-            let refusal = Refusal::new("54000", "the statement is longer than 16 MB");
-            return Err(refusal.hint("Send the data as parameters or with COPY.").into());
-        }
+        require_bounded(text)?;
         Ok(Self::unbounded(text)?)
     }
 

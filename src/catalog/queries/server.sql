@@ -3,4 +3,5 @@ SELECT current_database() AS database, current_user AS account,
        current_setting('server_version_num')::int AS version,
        current_setting('server_encoding') AS encoding,
        current_setting('TimeZone') AS time_zone,
+       (SELECT reset_val FROM pg_settings WHERE name = 'search_path') AS search_path,
        ARRAY(SELECT lower(name) FROM pg_settings WHERE name LIKE '%.%' AND context <> 'user') AS reserved_settings

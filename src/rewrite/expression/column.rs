@@ -27,7 +27,10 @@ impl<'a> Walker<'a> {
         let (location, is_star) = (reference.location, tree::is_star(node));
         let names = tree::words(&reference.fields);
         let resolved = match names.split_last() {
-            _ if is_star => self.item(&names).cloned().map_or_else(|| self.unresolved(&names), |item| self.whole_row(&item, true)),
+            _ if is_star => match self.item(&names).cloned() {
+                Some(item) => self.whole_row(&item, true),
+                None => self.unresolved(&names),
+            },
             Some((name, [])) => self.bare_column(name),
             Some((name, qualifier)) => self.qualified_column(qualifier, name),
             None => Err(Refusal::not_understood("column")),

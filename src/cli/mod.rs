@@ -1,0 +1,86 @@
+//! The command line. Each command has a file.
+
+mod check;
+pub mod demo;
+mod password;
+mod rewrite;
+mod serve;
+
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::builder::TypedValueParser;
+use clap::{Args, Parser};
+use tracing_subscriber::EnvFilter;
+
+use crate::server::Problem;
+use crate::wire::Upstream;
+
+/// Row and field security for PostgreSQL, as a proxy that any client can use
+#[derive(Parser)]
+#[command(name = "xds", version, after_help = "Example:\n  xds demo")]
+enum Command {
+    Serve(serve::Serve),
+    /// Start a private PostgreSQL with sample data and the proxy, and show what each user sees
+    #[command(after_help = "Example:\n  xds demo")]
+    Demo,
+    Check(check::Check),
+    Rewrite(rewrite::Rewrite),
+    Password(password::Password),
+}
+
+#[derive(Args)]
+struct Policies {
+    /// The folder of policy files
+    #[arg(long = "policies", env = "XDS_POLICIES", value_name = "DIR")]
+    folder: PathBuf,
+}
+
+/// Unlike clap's own parsers, it does not repeat a bad value, which can hold a password.
+#[derive(Clone)]
+struct UpstreamParser;
+
+impl TypedValueParser for UpstreamParser {
+    type Value = Upstream;
+
+    fn parse_ref(&self, command: &clap::Command, _: Option<&clap::Arg>, url: &std::ffi::OsStr) -> Result<Upstream, clap::Error> {
+        let invalid = |cause| command.clone().error(clap::error::ErrorKind::ValueValidation, format!("invalid --upstream: {cause}"));
+        url.to_string_lossy().parse().map_err(invalid)
+    }
+}
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    let is_terminal = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let filter = EnvFilter::try_from_env("XDS_LOG").unwrap_or_else(|_| EnvFilter::new("warn,xds_proxy=info"));
+    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(is_terminal).with_target(false).init();
+    let work = std::thread::Builder::new().stack_size(crate::sql::STACK_SIZE).spawn(|| match command {
+        Command::Serve(serve) => serve.run(),
+        Command::Demo => demo::run().map_err(Problem::from),
+        Command::Check(check) => check.run(),
+        Command::Rewrite(rewrite) => rewrite.run(),
+        Command::Password(password) => password.run(),
+    });
+    match work.map(|thread| thread.join()) {
+        Ok(Ok(Ok(()))) => return ExitCode::SUCCESS,
+        Ok(Ok(Err(problem))) => eprintln!("{}", problem.render(is_terminal)),
+        Ok(Err(_)) => {}
+        Err(error) => eprintln!("error: cannot start a thread: {error}"),
+    }
+    ExitCode::FAILURE
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T, Problem>>) -> Result<T, Problem> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|error| format!("cannot start: {error}"))?.block_on(work)
+}
+
+/// Writes a result. A reader that has seen enough, such as `head`, is no error.
+fn print(text: &str) -> Result<(), Problem> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(format!("cannot write the result: {error}").into()),
+        _ => Ok(()),
+    }
+}

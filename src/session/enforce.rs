@@ -1,0 +1,89 @@
+//! A client's text to enforced SQL: from the cache, or by a rewrite for which the session supplies what it asks for.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::{Session, Step, Stop};
+use crate::catalog::Oid;
+use crate::rewrite::{Enforced, Failure, Prepared, Refusal, Request, Tokens, rewrite};
+
+/// A longer text is not even scanned on the thread that serves other clients too.
+const MAX_INLINE_BYTES: usize = 64 << 10;
+
+/// The tokens of a text that is short and has no lexical error.
+pub fn quick_tokens(text: &str) -> Option<Tokens<'_>> {
+    Some(text).filter(|text| text.len() <= MAX_INLINE_BYTES).and_then(|text| Tokens::of(text).ok())
+}
+
+/// Runs `work` where it holds up no other client.
+pub async fn aside<T: Send + 'static>(work: impl FnOnce() -> Result<T, Failure> + Send + 'static) -> Result<T, Failure> {
+    let result = tokio::task::spawn_blocking(work).await;
+    result.unwrap_or_else(|_| Err(Refusal::new("XX000", "xds failed while it rewrote this statement").into()))
+}
+
+impl Session {
+    pub(super) async fn decode<'t>(&mut self, text: &'t [u8]) -> Step<Cow<'t, str>> {
+        if self.state.may_change_encoding() && !text.is_ascii() {
+            self.update_environment().await?;
+        }
+        match self.state.encoding.decode(text) {
+            Some(text) => Ok(text),
+            None => Err(Box::pin(self.refuse(&Refusal::new("22021", "invalid byte sequence for the client encoding"))).await),
+        }
+    }
+
+    /// `tokens` are those of `text`, if [`quick_tokens`] gives any. Returns the digest of the environment that was used,
+    /// too, since a reload can come at any wait.
+    pub(super) async fn enforce(&mut self, text: &str, tokens: Option<&Tokens<'_>>, types: &[Oid]) -> Step<(Arc<Enforced>, u128)> {
+        // In a failed transaction nothing can be read back, and ROLLBACK must still get through.
+        let needs_settings = !tokens.is_some_and(Tokens::controls_transaction);
+        if needs_settings { self.update_environment().await? } else { self.follow_snapshot()? }
+        let cached = tokens.and_then(|tokens| self.shared.cache.get(Request { tokens, types, executed: None }, &self.state.environment));
+        match cached {
+            Some(enforced) => Ok((Arc::new(enforced), self.state.environment.digest)),
+            None => Box::pin(self.rewrite(Prepared { text: text.into(), types: types.to_vec() }, needs_settings)).await,
+        }
+    }
+
+    async fn rewrite(&mut self, statement: Prepared, needs_catalog: bool) -> Step<(Arc<Enforced>, u128)> {
+        // A statement that is new to the proxy is the likeliest to follow a change of the schema.
+        let mut is_confirmed = !needs_catalog;
+        let mut should_confirm = needs_catalog && !self.shared.snapshots.is_resting();
+        let mut executed = None;
+        loop {
+            if should_confirm {
+                self.shared.snapshots.recheck().await;
+                self.follow_snapshot()?;
+                (is_confirmed, should_confirm) = (true, false);
+            }
+            let digest = self.state.environment.digest;
+            let work = (self.shared.clone(), self.state.environment.clone(), statement.clone(), executed.clone());
+            let result = aside(move || {
+                let (shared, environment, statement, executed) = work;
+                let request = Request { tokens: &Tokens::of(&statement.text)?, types: &statement.types, executed: executed.as_ref() };
+                rewrite(request, &environment).inspect(|enforced| shared.cache.insert(request, &environment, enforced))
+            });
+            match result.await {
+                Ok(enforced) if is_confirmed || !enforced.effects().doubts_catalog => return Ok((Arc::new(enforced), digest)),
+                Ok(_) => should_confirm = true,
+                Err(Failure::Refused(_)) if !is_confirmed => should_confirm = true,
+                Err(Failure::Unfilled(name)) => self.fill_construct(name).await?,
+                Err(Failure::Executes(name)) => executed = Some(self.prepared(&name).await?.source),
+                Err(failure) => return Err(self.report(failure, &statement.text).await),
+            }
+        }
+    }
+
+    pub(super) async fn report(&mut self, failure: Failure, text: &str) -> Stop {
+        match failure {
+            Failure::Refused(refusal) => self.refuse(&refusal).await,
+            Failure::Syntax(error) => {
+                self.relay.syntax_error = Some(error.0);
+                let stop = self.fail_with(Enforced::unparsable(text)).await;
+                self.relay.syntax_error = None;
+                stop
+            }
+            Failure::Unfilled(_) | Failure::Executes(_) => self.refuse(&Refusal::new("XX000", "the statement cannot be rewritten")).await,
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! The connection's settings and acting user.
+//!
+//! The database knows how settings follow transactions and savepoints. So they live there, and are read back before
+//! the next statement that depends on them.
+
+use std::sync::Arc;
+
+use super::{Session, Snapshot, Snapshots, Step, Stop};
+use crate::access::Identity;
+use crate::rewrite::{Action, Effects, Enforced, Environment, Fills, Refusal, Setting, Settings, Touched, check_setting};
+use crate::sql::Encoding;
+
+pub struct State {
+    /// Follows from the fields below, as they were when it was made.
+    pub environment: Arc<Environment>,
+    pub encoding: Encoding,
+    snapshot: Arc<Snapshot>,
+    login: Identity,
+    settings: Settings,
+    pub fills: Fills,
+    /// The constructs whose filling a rollback would undo.
+    pub uncommitted: Vec<String>,
+    /// What may differ from `settings`.
+    stale: Touched,
+    /// What has changed in this transaction, and so may change again when it ends.
+    unsettled: Touched,
+    /// The user for whom the open cursors and the constructs were made.
+    served_user: String,
+    changes_schema: bool,
+}
+
+impl State {
+    pub fn new(snapshot: Arc<Snapshot>, login: Identity, settings: Settings, encoding: &str) -> Result<Self, Refusal> {
+        let environment = Environment::new(snapshot.generation, &snapshot.rules, &snapshot.roster, login.clone(), &settings, Fills::default());
+        check_setting(&environment, Setting::ClientEncoding.name(), Some(encoding))?;
+        Ok(Self {
+            encoding: Encoding::named(encoding, &snapshot.rules.catalog.server.encoding).unwrap_or(Encoding::Utf8),
+            served_user: environment.rights.identity.user.clone(),
+            environment: Arc::new(environment),
+            snapshot,
+            login,
+            settings,
+            fills: Fills::default(),
+            uncommitted: Vec::new(),
+            stale: Setting::SearchPath.into(),
+            unsettled: Touched::default(),
+            changes_schema: false,
+        })
+    }
+
+    pub fn rebuild(&mut self) {
+        let Snapshot { generation, rules, roster } = &*self.snapshot;
+        self.environment = Arc::new(Environment::new(*generation, rules, roster, self.login.clone(), &self.settings, self.fills.clone()));
+    }
+
+    fn forget_fills(&mut self) {
+        self.uncommitted.clear();
+        if !std::mem::take(&mut self.fills).is_empty() {
+            self.rebuild();
+        }
+    }
+
+    /// Notes a statement that is about to run.
+    pub fn note_effects(&mut self, effects: &Effects) {
+        self.touch(effects.touches);
+        match effects.action {
+            Action::Transaction(_) => self.stale.add(self.unsettled),
+            Action::ChangeSchema => self.changes_schema = true,
+            _ => {}
+        }
+        if effects.flushes_constructs || matches!(effects.action, Action::DiscardAll | Action::DiscardTemporary) {
+            self.forget_fills();
+        }
+    }
+
+    pub fn touch(&mut self, touched: Touched) {
+        self.stale.add(touched);
+        self.unsettled.add(touched);
+    }
+
+    pub fn note_completion(&mut self, is_rollback: bool, snapshots: &Snapshots) {
+        if is_rollback {
+            self.note_rollback();
+        }
+        if self.changes_schema {
+            snapshots.suspect();
+        }
+    }
+
+    /// A construct that was filled in the transaction may hold rows that never were, or those of an earlier fill.
+    pub fn note_rollback(&mut self) {
+        if !self.uncommitted.is_empty() {
+            self.uncommitted.drain(..).for_each(|name| drop(self.fills.remove(&name)));
+            self.rebuild();
+        }
+    }
+
+    /// `is_last` is false if statements of a later transaction have been sent already.
+    pub fn note_transaction_end(&mut self, is_last: bool, snapshots: &Snapshots) {
+        self.note_completion(false, snapshots);
+        self.stale.add(self.unsettled);
+        self.uncommitted.clear();
+        if is_last {
+            (self.unsettled, self.changes_schema) = (Touched::default(), false);
+        }
+    }
+
+    /// Only a function can change these behind the proxy's back, after which no text could be trusted.
+    pub fn note_parameter(&mut self, name: &[u8], value: &[u8]) -> Step {
+        if let Ok(name @ ("client_encoding" | "standard_conforming_strings")) = std::str::from_utf8(name) {
+            let value = String::from_utf8_lossy(value);
+            check_setting(&self.environment, name, Some(&value)).map_err(|refusal| Stop::Closed(Some(refusal)))?;
+            self.encoding = Encoding::named(&value, &self.snapshot.rules.catalog.server.encoding).unwrap_or(self.encoding);
+        }
+        Ok(())
+    }
+
+    pub fn may_change_encoding(&self) -> bool {
+        self.stale.settings().chain(self.unsettled.settings()).any(|setting| setting == Setting::ClientEncoding)
+    }
+}
+
+impl Session {
+    /// Takes up a new snapshot, if there is one.
+    pub(super) fn follow_snapshot(&mut self) -> Step {
+        let state = &mut self.state;
+        if self.shared.snapshots.generation() == state.snapshot.generation {
+            return Ok(());
+        }
+        let snapshot = self.shared.snapshots.current();
+        let removed = || Stop::Closed(Some(Refusal::new("28000", "terminating connection because the user was removed or disabled")));
+        let is_listed = snapshot.rules.model.users.contains_key(&state.login.user);
+        state.login = snapshot.roster.identity(&state.login.user).filter(|_| is_listed).ok_or_else(removed)?;
+        if !Arc::ptr_eq(&snapshot.rules.model, &state.snapshot.rules.model) {
+            state.fills.clear();
+        }
+        state.snapshot = snapshot;
+        state.rebuild();
+        Ok(())
+    }
+
+    /// Brings the environment up to date for the client's next statement.
+    pub(super) async fn update_environment(&mut self) -> Step {
+        let state = &self.state;
+        let is_in_doubt = self.queue.awaits_outcome() && !(state.unsettled.is_empty() && state.uncommitted.is_empty());
+        if is_in_doubt || !state.stale.is_empty() || self.shared.snapshots.is_suspect() {
+            Box::pin(self.read_back(is_in_doubt)).await?;
+        }
+        self.follow_snapshot()?;
+        if self.state.served_user != self.state.environment.rights.identity.user {
+            Box::pin(self.change_user()).await?;
+        }
+        Ok(())
+    }
+
+    async fn read_back(&mut self, is_in_doubt: bool) -> Step {
+        if is_in_doubt {
+            self.outcome().await?;
+        }
+        if self.shared.snapshots.is_suspect() {
+            self.shared.snapshots.recheck().await;
+        }
+        // SHOW takes no snapshot, so the client can still choose its isolation level. The encoding comes first,
+        // since the other values are in it.
+        for only_encoding in [true, false] {
+            let asked: Vec<_> = self.state.stale.settings().filter(|&setting| (setting == Setting::ClientEncoding) == only_encoding).collect();
+            if asked.is_empty() {
+                continue;
+            }
+            asked.iter().for_each(|&setting| self.send_own(Enforced::show(setting), false));
+            for (setting, answer) in asked.into_iter().zip(self.finish_own().await?) {
+                let value = answer.values().next().unwrap_or_default();
+                self.state.note_parameter(setting.name().as_bytes(), value.as_bytes())?;
+                self.state.settings.set(setting, value);
+            }
+        }
+        self.state.stale = Touched::default();
+        self.state.rebuild();
+        Ok(())
+    }
+
+    /// Nothing that was made for one user serves the next.
+    async fn change_user(&mut self) -> Step {
+        self.run_own([Enforced::close_cursors()]).await?;
+        self.statements.forget_portals();
+        self.state.served_user = self.state.environment.rights.identity.user.clone();
+        self.state.forget_fills();
+        Ok(())
+    }
+
+    /// Fails the transaction if a statement has given a setting a value that the client may not.
+    pub(super) async fn verify_settings(&mut self) -> Step {
+        self.update_environment().await?;
+        let (environment, context) = (&self.state.environment, &self.state.settings.context);
+        let fault = match &environment.fault {
+            None if *context != self.state.login.context => check_setting(environment, Setting::Context.name(), Some(context)).err(),
+            fault => fault.clone(),
+        };
+        match fault {
+            Some(fault) => Err(self.refuse(&fault).await),
+            None => Ok(()),
+        }
+    }
+}

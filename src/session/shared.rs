@@ -1,0 +1,142 @@
+//! What all sessions have in common.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::task::Context;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use futures_util::task::AtomicWaker;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::access::{Roster, Rules};
+use crate::rewrite::Cache;
+use crate::wire::Upstream;
+
+/// How long a statement waits for the catalog to be compared with the database.
+const RECHECK_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Shared {
+    pub upstream: Upstream,
+    pub limits: Limits,
+    pub snapshots: Snapshots,
+    pub cache: Cache,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub login_time: Duration,
+    pub message_bytes: usize,
+    /// Prepared statements, and portals, of one connection.
+    pub prepared_statements: usize,
+    /// A construct with more rows goes into a temporary table.
+    pub inline_construct_rows: usize,
+}
+
+/// The rules and roles at one moment.
+pub struct Snapshot {
+    pub generation: u64,
+    pub rules: Arc<Rules>,
+    pub roster: Arc<Roster>,
+}
+
+/// A session's request that the catalog be compared with the database. Dropping it answers it.
+pub struct Recheck(#[expect(dead_code, reason = "only its end matters")] oneshot::Sender<()>);
+
+pub struct Snapshots {
+    current: ArcSwap<Snapshot>,
+    generation: AtomicU64,
+    bells: Mutex<Vec<Weak<Bell>>>,
+    rechecks: mpsc::UnboundedSender<Recheck>,
+    /// How often an administrator may have changed the schema, and how many of those the catalog has seen.
+    suspected: AtomicU64,
+    confirmed: AtomicU64,
+    /// Until then, comparing again is not worth its cost without a reason.
+    rests_until: Mutex<Instant>,
+}
+
+/// Wakes a session, idle or not, when there is a new snapshot.
+#[derive(Default)]
+pub struct Bell {
+    waker: AtomicWaker,
+    has_rung: AtomicBool,
+}
+
+impl Bell {
+    pub fn has_rung(&self, context: &Context) -> bool {
+        self.waker.register(context.waker());
+        self.has_rung.load(SeqCst) && self.has_rung.swap(false, SeqCst)
+    }
+}
+
+impl Snapshots {
+    pub fn new(first: Snapshot) -> (Self, mpsc::UnboundedReceiver<Recheck>) {
+        let (rechecks, requests) = mpsc::unbounded_channel();
+        let snapshots = Self {
+            generation: first.generation.into(),
+            current: ArcSwap::from_pointee(first),
+            bells: Mutex::default(),
+            rechecks,
+            suspected: 0.into(),
+            confirmed: 0.into(),
+            rests_until: Mutex::new(Instant::now()),
+        };
+        (snapshots, requests)
+    }
+
+    pub fn current(&self) -> Arc<Snapshot> {
+        self.current.load_full()
+    }
+
+    pub(super) fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
+    }
+
+    pub fn publish(&self, rules: Arc<Rules>, roster: Arc<Roster>) {
+        let generation = self.generation() + 1;
+        self.current.store(Arc::new(Snapshot { generation, rules, roster }));
+        self.generation.store(generation, SeqCst);
+        for bell in self.bells.lock().unwrap_or_else(PoisonError::into_inner).iter().filter_map(Weak::upgrade) {
+            bell.has_rung.store(true, SeqCst);
+            bell.waker.wake();
+        }
+    }
+
+    pub(super) fn bell(&self) -> Arc<Bell> {
+        let (bell, mut bells) = (Arc::<Bell>::default(), self.bells.lock().unwrap_or_else(PoisonError::into_inner));
+        if bells.len() == bells.capacity() {
+            bells.retain(|bell| bell.strong_count() > 0);
+        }
+        bells.push(Arc::downgrade(&bell));
+        bell
+    }
+
+    /// Notes that the schema may just have changed.
+    pub(super) fn suspect(&self) {
+        self.suspected.fetch_add(1, SeqCst);
+    }
+
+    pub(super) fn is_suspect(&self) -> bool {
+        self.suspected.load(SeqCst) != self.confirmed.load(SeqCst)
+    }
+
+    pub(super) fn is_resting(&self) -> bool {
+        Instant::now() < *self.rests_until.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Returns once the catalog has been compared with the database, or could not be.
+    pub(super) async fn recheck(&self) {
+        let (request, done) = oneshot::channel();
+        if self.rechecks.send(Recheck(request)).is_ok() {
+            drop(tokio::time::timeout(RECHECK_TIMEOUT, done).await);
+        }
+    }
+
+    /// Runs a comparison of the catalog with the database, which returns how long the next may be put off.
+    pub async fn rechecking(&self, compare: impl Future<Output = Duration>) {
+        let suspected = self.suspected.load(SeqCst);
+        let rest = compare.await;
+        self.confirmed.store(suspected, SeqCst);
+        *self.rests_until.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now() + rest;
+    }
+}
