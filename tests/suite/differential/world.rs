@@ -1,0 +1,130 @@
+//! Generated rows and policies, and how they get into the proxy's database and its twin.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use super::choices::Choices;
+use super::policy::{Command, MY_KEYS, Policy, TABLES};
+use crate::stage::{Client, Databases, SERVICE};
+
+/// The ids in each table are 1 to this.
+pub const ROWS: usize = 8;
+
+static VERIFIER: LazyLock<String> = LazyLock::new(|| postgres_protocol::password::scram_sha_256(b"ann-pw"));
+
+#[derive(Clone)]
+pub struct World {
+    pub policies: Vec<Policy>,
+    pub flags: &'static [&'static str],
+    refresh_frequency: &'static str,
+    /// INSERT statements.
+    rows: String,
+}
+
+/// For a table and a command, the ids of the rows that it does not find, as an array literal.
+pub type Unfound = HashMap<(&'static str, Command), String>;
+
+impl World {
+    pub fn generate(choices: &mut Choices) -> Self {
+        let mut rows = String::new();
+        for table in TABLES {
+            let values: Vec<_> = (1..=ROWS).map(|id| row(choices, id)).collect();
+            rows += &format!("INSERT INTO {table} VALUES {};\n", values.join(", "));
+        }
+        for user in ["ann"; 7].into_iter().chain(["bob"; 3]) {
+            let (id, kind) = (1 + choices.below(ROWS), choices.pick(&["a", "b", "c"]));
+            rows += &format!("INSERT INTO member VALUES ('{user}', {id}, '{kind}');\n");
+        }
+        Self {
+            policies: (0..=choices.below(3)).map(|_| Policy::generate(choices)).collect(),
+            flags: choices.pick(&[&[][..], &["--inline-construct-rows", "0"]]),
+            refresh_frequency: choices.pick(&["PerSession", "PerSession", "PerInvocation"]),
+            rows,
+        }
+    }
+
+    /// The part of the policy file that differs between worlds.
+    pub fn rules(&self) -> String {
+        let policies: Vec<_> = (1..).zip(&self.policies).map(|(n, p)| format!("  P{n}:\n    {}\n", p.yaml())).collect();
+        format!(
+            "constructs:\n  my_keys: {{refresh_frequency: {}, query: \"{MY_KEYS}\"}}\npolicies:\n{}",
+            self.refresh_frequency,
+            policies.concat()
+        )
+    }
+
+    pub fn policy_file(&self) -> String {
+        let verifier = &*VERIFIER;
+        format!(
+            "version: 1\n\
+             users: {{ann: {{roles: [Senior], password: '{verifier}'}}}}\n\
+             roles: {{Senior: {{sub_roles: [Clerk], context_string: Office}}, Clerk: {{privileges: [All]}}, Stranger: {{}}}}\n\
+             privileges: {{All: {{tables: {{'public.*': Delete}}, server_methods: [stored_rows]}}}}\n\
+             server_methods: {{stored_rows: {{checked: false}}}}\n{}",
+            self.rules()
+        )
+    }
+
+    pub fn constrains(&self, table: &str, command: Command) -> bool {
+        self.policies.iter().any(|policy| policy.condition(table, command).is_some())
+    }
+
+    pub fn install(&self, databases: &Databases) -> Unfound {
+        let (mut owner, mut twin) = (databases.owner(), databases.twin(SERVICE));
+        let load = format!("TRUNCATE member, {}; {}", TABLES.join(", "), self.rows);
+        owner.run(&load);
+        twin.run(&load);
+
+        let mut unfound = Unfound::new();
+        let mut poison = String::new();
+        for table in TABLES {
+            let [select, insert, update, delete] = [Command::Select, Command::Insert, Command::Update, Command::Delete]
+                .map(|command| self.define_predicate(&mut twin, table, command));
+            for (command, passes) in [(Command::Select, "true"), (Command::Update, &update), (Command::Delete, &delete)]
+            {
+                let ids = format!("SELECT ARRAY(SELECT id FROM {table} WHERE NOT ({select} AND {passes}) ORDER BY 1)");
+                unfound.insert((table, command), format!("'{}'", twin.run(&ids)));
+            }
+            // Repeated values get into the statistics, where the planner tries conditions on them.
+            poison += &format!(
+                "UPDATE {table} SET ref = 'SECRET' || id % 2, divisor = 0, weight = 1e400 WHERE id = ANY ({});",
+                unfound[&(table, Command::Select)]
+            );
+            let partitions = if table == "payment" { &["payment_low", "payment_high"][..] } else { &[] };
+            for relation in partitions.iter().chain([&table]) {
+                // A row whose id is taken is never stored, and the proxy by design checks only what is stored.
+                twin.run(&format!(
+                    "ALTER POLICY inserts ON {relation} WITH CHECK ({insert} OR id BETWEEN 1 AND {ROWS});
+                     ALTER POLICY updates ON {relation} USING ({update});
+                     ALTER POLICY deletes ON {relation} USING ({delete})"
+                ));
+            }
+        }
+        for client in [&mut owner, &mut twin] {
+            client.run(&format!("{poison} ANALYZE member, {}", TABLES.join(", ")));
+        }
+        unfound
+    }
+
+    /// Returns the call. As the owner's function, one policy is not filtered by another.
+    fn define_predicate(&self, twin: &mut Client, table: &str, command: Command) -> String {
+        let conditions: Vec<_> = self.policies.iter().filter_map(|policy| policy.condition(table, command)).collect();
+        if conditions.is_empty() {
+            return "true".to_owned();
+        }
+        let body = conditions.join(" AND ");
+        let name = format!("twin.{command:?}_{table}");
+        twin.run(&format!(
+            "CREATE OR REPLACE FUNCTION {name}(int, int, int, text) RETURNS boolean LANGUAGE plpgsql STABLE SECURITY DEFINER \
+             AS $$ BEGIN RETURN {body}; END $$"
+        ));
+        format!("{name}(id, up, n, kind)")
+    }
+}
+
+fn row(choices: &mut Choices, id: usize) -> String {
+    let mut number = || if choices.one_in(10) { "NULL".to_owned() } else { (1 + choices.below(ROWS)).to_string() };
+    let [up, n, reference, weight] = [(); 4].map(|()| number());
+    let kind = choices.pick(&["'a'", "'a'", "'a'", "'b'", "'b'", "'c'", "'c'", "NULL"]);
+    format!("({id}, {up}, {n}, {kind}, {reference}::text, {}, {weight})", 1 + choices.below(3))
+}
