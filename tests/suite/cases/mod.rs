@@ -1,0 +1,100 @@
+//! Runs every case in `tests/cases/` over both query protocols. `XDS_CASES=text` picks by file or case name.
+
+mod expectation;
+pub mod file;
+mod owners;
+
+use std::collections::HashMap;
+use std::env;
+use std::path::PathBuf;
+
+use file::{Case, CaseFile};
+use owners::Owners;
+
+use crate::stage::{Client, Databases, Policies, Protocol, Proxy, files, project};
+
+#[test]
+fn every_case_holds() {
+    let ran = check(&Databases::with_plain_names(), &files("tests/cases", "cases"), &[]);
+    assert!(ran > 0, "XDS_CASES matches no case");
+}
+
+#[test]
+fn context_cases_hold_with_constructs_in_temporary_tables() {
+    let ran = check(&Databases::new(), &[project("tests/cases/context.cases")], &["--inline-construct-rows", "0"]);
+    assert!(ran > 0 || env::var_os("XDS_CASES").is_some());
+}
+
+/// Fails with all the faults. Returns how many cases ran.
+fn check(databases: &Databases, paths: &[PathBuf], flags: &[&str]) -> usize {
+    let filter = env::var("XDS_CASES").unwrap_or_default();
+    let mut owners = Owners::new(databases);
+    let (mut ran, mut failures) = (0, Vec::new());
+    for file in paths.iter().map(|path| CaseFile::read(path)) {
+        let chosen = |case: &&Case| file.name.contains(&filter) || case.name.contains(&filter);
+        let cases: Vec<_> = file.cases.iter().filter(chosen).collect();
+        if cases.is_empty() {
+            continue;
+        }
+        ran += cases.len();
+        let policies = Policies::fixture(&file.policies.iter().map(String::as_str).collect::<Vec<_>>());
+        let proxy = match Proxy::start(policies, &databases.url(), flags) {
+            Ok(proxy) => proxy,
+            Err(log) => {
+                failures.push(format!("{}: {log}", file.name));
+                continue;
+            }
+        };
+        for case in cases {
+            let [simple, extended] =
+                [Protocol::Simple, Protocol::Extended].map(|p| faults(case, p, &proxy, databases, &mut owners));
+            let (protocols, faults) = match (simple.is_empty(), extended.is_empty()) {
+                (true, true) => continue,
+                (true, false) => ("extended protocol", extended),
+                (false, true) => ("simple protocol", simple),
+                (false, false) => ("both protocols", simple),
+            };
+            failures.push(format!("{}: {} ({protocols})\n  {}", file.name, case.name, faults.join("\n  ")));
+        }
+    }
+    assert!(failures.is_empty(), "{}\n\n{} failures in {ran} cases", failures.join("\n\n"), failures.len());
+    ran
+}
+
+fn faults(case: &Case, protocol: Protocol, proxy: &Proxy, databases: &Databases, owners: &mut Owners) -> Vec<String> {
+    let mut faults = Vec::new();
+    let (mut clients, mut twins) = (HashMap::new(), HashMap::new());
+    for step in &case.steps {
+        if step.user == "owner" {
+            owners.run(&step.sql);
+            continue;
+        }
+        let protocol = if step.simple_only { Protocol::Simple } else { protocol };
+        let twin = step.expectation.starts_with("twin").then(|| {
+            let twin = twins.entry(&step.user).or_insert_with(|| databases.twin(&step.user));
+            twin.ask(&step.sql, protocol, &step.copy_data)
+        });
+        let login = || Client::try_connect(proxy.port, &step.user, &proxy.database);
+        let client = match clients.entry(&step.user).or_insert_with(login) {
+            Ok(client) => client,
+            Err(failure) => {
+                faults.push(format!("line {}: {failure}", step.line));
+                break;
+            }
+        };
+        let got = client.ask(&step.sql, protocol, &step.copy_data);
+        if let Some(fault) = expectation::fault(step, &got, twin.as_ref(), &mut owners.clients[0]) {
+            faults.push(format!("line {}: {}\n    {fault}\n    the proxy says {got}", step.line, step.sql));
+        }
+        if got.lost {
+            break;
+        }
+    }
+    // Open transactions hold locks that putting the data back needs.
+    drop((clients, twins));
+    let differing = owners.settle();
+    if !differing.is_empty() {
+        faults.push(format!("the stored rows differ from the twin's: {:?}", &differing[..differing.len().min(4)]));
+    }
+    faults
+}

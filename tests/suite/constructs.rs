@@ -1,0 +1,124 @@
+//! Constructs give the same rows and follow the same refresh rules wherever their values are kept.
+
+use crate::stage::message::{SYNC, bind, bytes, execute, extended, parse};
+use crate::stage::{Client, Databases, Policies, Proxy, SERVICE, eventually, load_fixture, start_cluster, url};
+
+const FILES: &[&str] = &["sales.yaml", "ledger.yaml"];
+/// Asks for a temporary table wherever one is possible.
+const NEVER_INLINE: &[&str] = &["--inline-construct-rows", "0"];
+const VOUCHERS: &str = "SELECT voucher FROM ledger_trans ORDER BY 1";
+const PROJECTS: &str = "SELECT project FROM proj_table ORDER BY 1";
+
+fn temporary_tables(owner: &mut Client) -> String {
+    owner.run("SELECT count(*) FROM pg_class WHERE relpersistence = 't' AND relkind = 'r'")
+}
+
+/// `change` runs a statement as the owner, and returns once the proxy's database shows it.
+fn assert_refresh_rules(proxy: &Proxy, mut change: impl FnMut(&str)) {
+    let mut carl = proxy.connect("carl");
+    carl.send(&bytes![parse("vouchers", VOUCHERS, &[]), parse("projects", PROJECTS, &[]), SYNC]);
+    assert!(carl.answer().ok());
+    let both = |carl: &mut Client| {
+        carl.send(&bytes![bind("vouchers", &[]), execute("", 0), bind("projects", &[]), execute("", 0), SYNC]);
+        let prepared = carl.answer();
+        assert!(prepared.ok(), "{prepared}");
+        assert_eq!(carl.run(&format!("{VOUCHERS}; {PROJECTS}")), prepared.rows.join("; "));
+        prepared.rows.join(" ")
+    };
+    assert_eq!(both(&mut carl), "1 2 5 apollo");
+
+    change("INSERT INTO user_company VALUES ('carl', 'jp'); INSERT INTO user_project VALUES ('carl', 'borealis')");
+    assert_eq!(both(&mut carl), "1 2 5 apollo borealis");
+    assert_eq!(proxy.connect("carl").run(VOUCHERS), "1; 2; 5; 6");
+    carl.run("SELECT xds.flush_constructs()");
+    assert_eq!(both(&mut carl), "1 2 5 6 apollo borealis");
+
+    change("DELETE FROM user_company; DELETE FROM user_project");
+    carl.run("BEGIN READ ONLY; SELECT xds.flush_constructs()");
+    assert_eq!(both(&mut carl), "");
+    carl.run("COMMIT");
+}
+
+#[test]
+fn inline() {
+    let databases = Databases::new();
+    let mut owner = databases.owner();
+    assert_refresh_rules(&databases.serve(FILES), |sql| drop(owner.run(sql)));
+}
+
+#[test]
+fn in_temporary_tables() {
+    let databases = Databases::new();
+    let (proxy, mut owner) = (databases.serve_with(Policies::fixture(FILES), NEVER_INLINE), databases.owner());
+    assert_refresh_rules(&proxy, |sql| {
+        assert_ne!(temporary_tables(&mut owner), "0");
+        owner.run(sql);
+    });
+}
+
+#[test]
+fn without_the_temp_right() {
+    let databases = Databases::new();
+    let mut owner = databases.owner();
+    owner.run(&format!("REVOKE TEMP ON DATABASE {} FROM public, {SERVICE}", databases.erp));
+    owner.query("CREATE TEMP TABLE t ()").assert_error("42501", "");
+    let proxy = databases.serve_with(Policies::fixture(FILES), NEVER_INLINE);
+    assert_refresh_rules(&proxy, |sql| drop(owner.run(sql)));
+}
+
+#[test]
+fn on_a_hot_standby() {
+    let primary = start_cluster();
+    load_fixture(&primary, "erp");
+    let standby = primary.standby().unwrap();
+    let [mut owner, mut reader] = [&primary, &standby].map(|cluster| Client::connect(cluster.port(), SERVICE, "erp"));
+    assert_eq!(reader.run("SELECT pg_is_in_recovery()"), "t");
+    let proxy = Proxy::start(Policies::fixture(FILES), &url(SERVICE, standby.port(), "erp"), NEVER_INLINE).unwrap();
+    assert_refresh_rules(&proxy, |sql| {
+        owner.run(sql);
+        let caught_up = format!("SELECT pg_last_wal_replay_lsn() >= '{}'", owner.run("SELECT pg_current_wal_lsn()"));
+        eventually("the standby catches up", || reader.run(&caught_up) == "t");
+    });
+    let mut ann = proxy.connect("ann");
+    assert_eq!(ann.run("SELECT count(*) FROM sales_table"), "4");
+    ann.query("DELETE FROM sales_line").assert_error("25006", "");
+}
+
+#[test]
+fn savepoints_cursors_and_pipelines_leave_a_construct_right() {
+    let databases = Databases::new();
+    for flags in [&[], NEVER_INLINE] {
+        let proxy = databases.serve_with(Policies::fixture(FILES), flags);
+        let mut carl = proxy.connect("carl");
+        carl.run(&format!("BEGIN; SAVEPOINT s; {VOUCHERS}; ROLLBACK TO s"));
+        assert_eq!(carl.run(VOUCHERS), "1; 2; 5", "{flags:?}");
+
+        assert_eq!(carl.run(&format!("DECLARE c CURSOR FOR {VOUCHERS}; FETCH 1 FROM c")), "1", "{flags:?}");
+        carl.run("SELECT xds.flush_constructs()");
+        assert_eq!(carl.run(VOUCHERS), "1; 2; 5", "{flags:?}");
+        assert_eq!(carl.run("FETCH ALL FROM c; COMMIT"), "2; 5", "{flags:?}");
+
+        let mut carl = proxy.connect("carl");
+        let [vouchers, failure] = [VOUCHERS, "SELECT 1 / 0"].map(|sql| extended(sql, &[]));
+        carl.send(&bytes![vouchers, failure, SYNC, vouchers, SYNC]);
+        carl.answer().assert_error("22012", "");
+        assert_eq!(carl.answer().rows, ["1", "2", "5"], "{flags:?}");
+    }
+}
+
+#[test]
+fn one_construct_uses_another_and_values_of_any_kind_survive() {
+    let databases = Databases::new();
+    databases.owner().run(
+        r#"INSERT INTO proj_table VALUES ('it''s \ "odd", {x}'), ('NULL'), ('');
+           INSERT INTO user_project VALUES ('carl', 'it''s \ "odd", {x}'), ('carl', ''), ('carl', NULL)"#,
+    );
+    for flags in [&[], NEVER_INLINE] {
+        let inner =
+            "version: 1\nconstructs:\n  assigned:\n    query: SELECT * FROM user_project WHERE user_id = xds.user_id()";
+        let policies = Policies::fixture(FILES).with("inner.yaml", inner);
+        policies.replace("ledger.yaml", "FROM user_project WHERE user_id = xds.user_id()", "FROM assigned");
+        let proxy = databases.serve_with(policies, flags);
+        assert_eq!(proxy.connect("carl").run(PROJECTS), r#"; apollo; it's \ "odd", {x}"#, "{flags:?}");
+    }
+}

@@ -1,0 +1,22 @@
+//! Tests of the `xds` binary from outside, as a client and an operator meet it, against a real PostgreSQL.
+//!
+//! They are one binary so that they link once and share one cluster. `stage` is what they stand on.
+
+// A panic is how a test fails.
+#![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::string_slice, clippy::unwrap_used)]
+
+mod bad_input;
+mod cases;
+mod commands;
+mod concurrent_writes;
+mod constructs;
+mod demo;
+mod differential;
+mod exchanges;
+mod login;
+mod reload;
+mod role_assignments;
+mod schema_changes;
+mod snapshots;
+mod stage;
+mod user_switching;

@@ -1,0 +1,115 @@
+//! The schema changes under a running proxy, and no table slips out from under its rules.
+
+use crate::stage::{Answer, Databases, eventually};
+
+const ORDERS: &str = "SELECT count(*) FROM sales_table";
+
+/// Either outcome is safe for a table whose policy no longer fits.
+#[track_caller]
+fn assert_filtered_or_closed(answer: &Answer, rows: &[&str]) {
+    assert!(answer.hidden_values().is_empty() && !answer.lost && (!answer.ok() || answer.rows == rows), "{answer}");
+}
+
+#[test]
+fn a_change_through_the_proxy_is_seen_at_once() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut admin, mut ann) = (proxy.connect("admin"), proxy.connect("ann"));
+    admin.run("CREATE VIEW late AS SELECT item_id AS ref FROM invent_table");
+    assert_eq!(ann.run("PREPARE p AS SELECT count(*) FROM late; EXECUTE p"), "4");
+    admin.run("CREATE OR REPLACE VIEW late AS SELECT ref FROM sales_line");
+    assert_eq!(ann.run("SELECT * FROM late ORDER BY 1"), "1; 2; 3");
+    assert_eq!(ann.run("EXECUTE p"), "3");
+
+    admin.run("BEGIN; CREATE OR REPLACE VIEW late AS SELECT body AS ref FROM memo");
+    admin.run("COMMIT");
+    assert_eq!(ann.run("SELECT * FROM late"), "1");
+
+    assert_eq!(ann.run("SELECT with_vat(10)"), "12.0");
+    admin.run("CREATE OR REPLACE FUNCTION with_vat(numeric) RETURNS numeric LANGUAGE sql AS 'SELECT max(amount) FROM sales_table'");
+    ann.query("SELECT with_vat(10)").assert_error("42501", "with_vat");
+}
+
+#[test]
+fn a_change_behind_the_proxy_is_seen_soon() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut owner, mut ann) = (databases.owner(), proxy.connect("ann"));
+    assert_eq!(ann.run("SELECT count(*) FROM open_sales"), "2");
+    owner.run("CREATE OR REPLACE VIEW open_sales AS SELECT * FROM sales_table WHERE status <> 'cancelled'");
+    eventually("the view's new definition applies", || ann.run("SELECT count(*) FROM open_sales") == "3");
+
+    owner.run("ALTER TABLE memo ADD COLUMN seen boolean DEFAULT true");
+    eventually("the new column shows", || ann.run("SELECT * FROM memo") == "1|ann|1|1|t");
+}
+
+#[test]
+fn a_new_partition_has_its_parents_rules() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    databases.owner().run(
+        "CREATE TABLE cust_trans_2027 PARTITION OF cust_trans FOR VALUES FROM ('2027-01-01') TO ('2028-01-01');
+         INSERT INTO cust_trans VALUES (5, 'C1', '2027-02-01', 1, '5'), (6, 'C4', '2027-02-01', 1, 'SECRET99')",
+    );
+    assert_eq!(proxy.connect("ann").run("SELECT ref FROM cust_trans_2027"), "5");
+}
+
+/// Tables that no file names are open to reading in this model, which is what makes a new name dangerous.
+#[test]
+fn a_renamed_table_stays_under_its_policy() {
+    let renames = [
+        ("ALTER TABLE memo RENAME TO jotting", "SELECT body FROM jotting", &["1"][..]),
+        ("ALTER TABLE memo SET SCHEMA archive", "SELECT body FROM archive.memo", &["1"]),
+        ("ALTER TABLE sales_line RENAME TO item", "SELECT ref FROM item ORDER BY 1", &["1", "2", "3"]),
+        ("ALTER TABLE memo RENAME TO old; CREATE TABLE memo (LIKE old)", "SELECT body FROM old", &["1"]),
+    ];
+    for (rename, select, rows) in renames {
+        let databases = Databases::new();
+        let proxy = databases.serve(&["sales.yaml"]);
+        let mut ann = proxy.connect("ann");
+        databases.owner().run(&format!("{rename}; CREATE TABLE witness ()"));
+        assert_filtered_or_closed(&ann.query(select), rows);
+        eventually("the proxy has the new schema", || ann.query("TABLE witness").ok());
+        assert_filtered_or_closed(&ann.query(select), rows);
+        assert_filtered_or_closed(&proxy.connect("ann").query(select), rows);
+
+        // Neither does a second change make the proxy forget.
+        proxy.connect("admin").run("DROP TABLE witness");
+        assert_filtered_or_closed(&ann.query(select), rows);
+    }
+}
+
+#[test]
+fn a_policy_that_no_longer_fits_closes_its_tables_and_says_why() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut owner, mut ann) = (databases.owner(), proxy.connect("ann"));
+    assert_eq!(ann.run(&format!("PREPARE p AS {ORDERS}; EXECUTE p")), "4");
+
+    owner.run("ALTER TABLE user_cust_group RENAME user_id TO login");
+    eventually("the policy's tables close", || {
+        let answer = ann.query(ORDERS);
+        assert_filtered_or_closed(&answer, &["4"]);
+        answer.refused()
+    });
+    for sql in [ORDERS, "EXECUTE p", "TABLE cust_table", "TABLE sales_overview", "DELETE FROM sales_line"] {
+        ann.query(sql).assert_error("42501", "CustomersOfRep");
+    }
+    eventually("the log says why", || proxy.log().contains("user_id"));
+    assert_eq!(ann.run("SELECT id FROM memo"), "1");
+    assert_eq!(proxy.connect("admin").run(ORDERS), "8");
+
+    owner.run("ALTER TABLE user_cust_group RENAME login TO user_id");
+    eventually("the tables open again", || ann.query(ORDERS).rows == ["4"]);
+}
+
+#[test]
+fn a_renamed_field_stays_denied() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml", "access.yaml"]);
+    let mut hugo = proxy.connect("hugo");
+    databases.owner().run("ALTER TABLE hcm_worker RENAME national_id TO ssn; CREATE TABLE witness ()");
+    assert_filtered_or_closed(&hugo.query("SELECT ssn FROM hcm_worker"), &["NULL", "NULL"]);
+    eventually("the proxy has the new schema", || hugo.query("TABLE witness").ok());
+    assert_filtered_or_closed(&hugo.query("SELECT ssn FROM hcm_worker"), &["NULL", "NULL"]);
+}
