@@ -24,7 +24,10 @@ pub struct Step {
 #[derive(Clone)]
 pub enum Link {
     /// Pairs of equal columns, the child's first. With `firm`, a child whose columns are not NULL has a parent.
-    Keys { columns: Vec<(String, String)>, firm: bool },
+    Keys {
+        columns: Vec<(String, String)>,
+        firm: bool,
+    },
     Condition(Node),
 }
 
@@ -73,12 +76,17 @@ impl Binder<'_> {
             return Some(Step { parent: parent.oid, link: Link::Keys { columns: columns.clone(), firm: *firm } });
         }
         let (child_name, parent_name) = (identifier(&child.name.name), identifier(&parent.name.name));
-        let equal = |(a, b): &(String, String)| format!("{child_name}.{} = {parent_name}.{}", identifier(a), identifier(b));
+        let equal =
+            |(a, b): &(String, String)| format!("{child_name}.{} = {parent_name}.{}", identifier(a), identifier(b));
         let example = match links.first() {
             Some((columns, _)) => columns.iter().map(equal).collect::<Vec<_>>().join(" AND "),
             None => format!("{child_name}.<column> = {parent_name}.<column>"),
         };
-        let count = if links.is_empty() { "no foreign key relates".into() } else { format!("{} foreign keys relate", links.len()) };
+        let count = if links.is_empty() {
+            "no foreign key relates".into()
+        } else {
+            format!("{} foreign keys relate", links.len())
+        };
         let error = Diagnostic::error(format!("{count} `{}` and `{}`", child.name, parent.name));
         self.errors.push(error.at(&node.table.place).help(format!("state the relation, as in `relation: {example}`")));
         None

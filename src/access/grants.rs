@@ -49,7 +49,11 @@ impl Periods {
     pub const NONE: Self = Self { past: false, current: false, future: false };
 
     pub fn and(self, other: Self) -> Self {
-        Self { past: self.past && other.past, current: self.current && other.current, future: self.future && other.future }
+        Self {
+            past: self.past && other.past,
+            current: self.current && other.current,
+            future: self.future && other.future,
+        }
     }
 }
 

@@ -124,14 +124,17 @@ impl Rights {
         }
         let mut all = self.own_restrictions(relation, command, assigned)?;
         // A row inserted into a parent stays there, unless the parent is partitioned.
-        let reaches_children = with_children && (command != Command::Insert || relation.kind == RelationKind::Partitioned);
+        let reaches_children =
+            with_children && (command != Command::Insert || relation.kind == RelationKind::Partitioned);
         let family = if reaches_children { self.rules.catalog.family(relation) } else { Vec::new() };
         for child in family.into_iter().skip(1) {
             let own = self.own_restrictions(child, command, assigned)?;
             let trimmed = |table| self.trimmed(table).into_iter().map(|trim| trim.table.oid).collect::<Vec<_>>();
-            let inherited = |trim: &Trim| child.columns.get(trim.position).is_some_and(|c| relation.column(&c.name).is_some());
+            let inherited =
+                |trim: &Trim| child.columns.get(trim.position).is_some_and(|c| relation.column(&c.name).is_some());
             if self.trimmed(child).iter().any(|trim| inherited(trim) && !trimmed(relation).contains(&trim.table.oid)) {
-                let message = format!("permission denied for table {}: its child {} hides a field", relation.name, child.name);
+                let message =
+                    format!("permission denied for table {}: its child {} hides a field", relation.name, child.name);
                 return Err(Denial::new(message, "Use ONLY, or declare the field on the parent."));
             }
             adopt(&mut all.filters, own.filters, child.oid);
@@ -182,9 +185,12 @@ impl Rights {
                 Command::Update => (&mut found.old_row_checks, "update", &rules.update),
                 Command::Delete => (&mut found.old_row_checks, "delete", &rules.delete),
             };
-            let validation = |key, condition| Condition { test: Test::Validation { key, condition }, table, only_in: Vec::new() };
+            let validation =
+                |key, condition| Condition { test: Test::Validation { key, condition }, table, only_in: Vec::new() };
             list.extend(own.iter().map(|condition| validation(key, condition)));
-            found.filters.extend(rules.read.iter().filter(|_| command != Command::Insert).map(|read| validation("read", read)));
+            found
+                .filters
+                .extend(rules.read.iter().filter(|_| command != Command::Insert).map(|read| validation("read", read)));
         }
         Ok(found)
     }
@@ -240,10 +246,13 @@ impl Rights {
             return Vec::new();
         }
         let hidden = rewritten_sql_column(relation);
-        let mut trims = Vec::from_iter(hidden.map(|position| Trim { position, table: relation, mask: None, except: None }));
+        let mut trims =
+            Vec::from_iter(hidden.map(|position| Trim { position, table: relation, mask: None, except: None }));
         for (table, declared) in self.declared(relation) {
             for (name, field) in declared.fields.iter().filter(|(_, field)| field.aos_authorization) {
-                let (Some(position), grant) = (relation.position(name), self.field_grant(table, name)) else { continue };
+                let (Some(position), grant) = (relation.position(name), self.field_grant(table, name)) else {
+                    continue;
+                };
                 let readable = grant.by_period.reaching(Level::Read);
                 let except = match self.valid_time(relation) {
                     _ if grant.level < Level::Read => None,

@@ -79,7 +79,8 @@ impl Rights {
     pub fn require_run_as(&self, other: &str, roles: &BTreeSet<String>) -> Result<(), Denial> {
         self.require(CodePermission::RunAs, "acting for another user")?;
         let listed = |role: &String| {
-            self.administrator || self.privileges().flat_map(|(privilege, _)| &privilege.run_as).any(|r| r.value == *role)
+            self.administrator
+                || self.privileges().flat_map(|(privilege, _)| &privilege.run_as).any(|r| r.value == *role)
         };
         if roles.is_empty() || !roles.iter().all(listed) {
             // One answer for every cause, so that it does not tell which users exist.
@@ -105,7 +106,8 @@ impl Rights {
     /// The entry of `server_methods` that covers `function`; that of its own overload comes first.
     pub fn server_method(&self, function: &Function) -> Option<(&MethodName, &ServerMethod)> {
         let first = MethodName { schema: function.schema.clone(), name: function.name.clone(), arguments: None };
-        let overloads = self.rules.model.server_methods.range(first..).take_while(|(name, _)| name.name == function.name);
+        let overloads =
+            self.rules.model.server_methods.range(first..).take_while(|(name, _)| name.name == function.name);
         overloads.filter(|(name, _)| self.rules.names(name, function)).last()
     }
 
@@ -146,7 +148,8 @@ impl Rights {
 
     pub(super) fn field_grant(&self, table: &Relation, column: &str) -> Grant {
         let grants = self.privileges().flat_map(|(privilege, cap)| {
-            let fields = privilege.fields.iter().filter(|(field, _)| field.table == table.name && field.column == column);
+            let fields =
+                privilege.fields.iter().filter(|(field, _)| field.table == table.name && field.column == column);
             fields.map(move |(_, level)| (*level, cap))
         });
         grants.fold(Grant::default(), Grant::raise)

@@ -166,7 +166,8 @@ impl<'a> Binder<'a> {
         }
         let Some(state) = &table.valid_time_state else { return };
         for end in [&state.from, &state.to] {
-            if self.column(relation, end, &end.place).is_some_and(|oid| ![DATE, TIMESTAMP, TIMESTAMPTZ].contains(&oid)) {
+            if self.column(relation, end, &end.place).is_some_and(|oid| ![DATE, TIMESTAMP, TIMESTAMPTZ].contains(&oid))
+            {
                 let error = Diagnostic::error(format!("column `{}` cannot be the end of a period", end.value));
                 self.errors.push(error.at(&end.place).help("it must be a date, a timestamp or a timestamptz"));
             }

@@ -41,7 +41,9 @@ pub async fn log_in(client: &mut Peer, user: &str, verifier: Option<&Verifier>) 
     backend::authentication(&mut client.output, authentication::SASL_CONTINUE, challenge.as_bytes());
 
     let proof = exchange.on_client_final_message(&response(client).await?).ok();
-    let Some(signature) = proof.filter(|signature| verifier.is_some() && signature.starts_with("v=")) else { return Ok(false) };
+    let Some(signature) = proof.filter(|signature| verifier.is_some() && signature.starts_with("v=")) else {
+        return Ok(false);
+    };
     backend::authentication(&mut client.output, authentication::SASL_FINAL, signature.as_bytes());
     Ok(true)
 }

@@ -105,7 +105,11 @@ impl Catalog {
                 () if categories.all(|category| category == first) => first,
                 () => return,
             };
-            wanted.push((position, category, offered.iter().any(|&to| self.category(to) == category && self.preferred(to))));
+            wanted.push((
+                position,
+                category,
+                offered.iter().any(|&to| self.category(to) == category && self.preferred(to)),
+            ));
         }
         let fits = |candidate: &T| {
             wanted.iter().all(|&(position, category, preferred)| {

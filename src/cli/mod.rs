@@ -44,8 +44,15 @@ struct UpstreamParser;
 impl TypedValueParser for UpstreamParser {
     type Value = Upstream;
 
-    fn parse_ref(&self, command: &clap::Command, _: Option<&clap::Arg>, url: &std::ffi::OsStr) -> Result<Upstream, clap::Error> {
-        let invalid = |cause| command.clone().error(clap::error::ErrorKind::ValueValidation, format!("invalid --upstream: {cause}"));
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        _: Option<&clap::Arg>,
+        url: &std::ffi::OsStr,
+    ) -> Result<Upstream, clap::Error> {
+        let invalid = |cause| {
+            command.clone().error(clap::error::ErrorKind::ValueValidation, format!("invalid --upstream: {cause}"))
+        };
         url.to_string_lossy().parse().map_err(invalid)
     }
 }
@@ -55,7 +62,12 @@ pub fn main() -> ExitCode {
     let command = Command::parse();
     let is_terminal = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let filter = EnvFilter::try_from_env("XDS_LOG").unwrap_or_else(|_| EnvFilter::new("warn,xds_proxy=info"));
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(is_terminal).with_target(false).init();
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(is_terminal)
+        .with_target(false)
+        .init();
     let work = std::thread::Builder::new().stack_size(crate::sql::STACK_SIZE).spawn(|| match command {
         Command::Serve(serve) => serve.run(),
         Command::Demo => demo::run().map_err(Problem::from),
@@ -80,7 +92,9 @@ fn block_on<T>(work: impl Future<Output = Result<T, Problem>>) -> Result<T, Prob
 /// Writes a result. A reader that has seen enough, such as `head`, is no error.
 fn print(text: &str) -> Result<(), Problem> {
     match writeln!(std::io::stdout(), "{text}") {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(format!("cannot write the result: {error}").into()),
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the result: {error}").into())
+        }
         _ => Ok(()),
     }
 }

@@ -10,7 +10,9 @@ use crate::wire::Upstream;
 
 /// Print the SQL that the proxy would send for a user, and run nothing
 #[derive(Args)]
-#[command(after_help = "Example:\n  xds rewrite --policies policies --upstream postgresql://xds_service@localhost/erp \\\n    --user ann 'SELECT * FROM sales_order'")]
+#[command(
+    after_help = "Example:\n  xds rewrite --policies policies --upstream postgresql://xds_service@localhost/erp \\\n    --user ann 'SELECT * FROM sales_order'"
+)]
 pub struct Rewrite {
     #[command(flatten)]
     policies: Policies,
@@ -34,14 +36,20 @@ impl Rewrite {
         let known = loaded.rules.model.users.keys().map(String::as_str).filter(|name| *name != self.user);
         let identity = loaded.roster.identity(&self.user).ok_or_else(|| vec![unknown.suggest(&self.user, known)])?;
         let search_path = loaded.rules.catalog.server.default_search_path.clone();
-        let settings = Settings { context: self.context.clone().unwrap_or_default(), search_path, ..Settings::new(&self.user) };
+        let settings =
+            Settings { context: self.context.clone().unwrap_or_default(), search_path, ..Settings::new(&self.user) };
         let environment = Environment::new(0, &loaded.rules, &loaded.roster, identity, &settings, Fills::default());
-        check_setting(&environment, Setting::Context.name(), self.context.as_deref()).map_err(|refusal| describe(refusal.into()))?;
+        check_setting(&environment, Setting::Context.name(), self.context.as_deref())
+            .map_err(|refusal| describe(refusal.into()))?;
 
-        let text = self.sql.map_or_else(|| std::io::read_to_string(std::io::stdin()), Ok).map_err(|error| format!("cannot read the SQL: {error}"))?;
+        let text = self
+            .sql
+            .map_or_else(|| std::io::read_to_string(std::io::stdin()), Ok)
+            .map_err(|error| format!("cannot read the SQL: {error}"))?;
         for range in split(&text).map_err(describe)? {
             let tokens = Tokens::of(text.get(range).unwrap_or_default()).map_err(describe)?;
-            let shown = show(Request { tokens: &tokens, types: &[], executed: None }, &environment).map_err(describe)?;
+            let shown =
+                show(Request { tokens: &tokens, types: &[], executed: None }, &environment).map_err(describe)?;
             let policies = if shown.policies.is_empty() { "none".into() } else { shown.policies.join(", ") };
             print(&format!("-- Policies: {}\n{};", policies.replace(['\n', '\r'], " "), shown.sql))?;
         }

@@ -15,7 +15,9 @@ pub fn advise(rules: &Rules) -> Vec<Diagnostic> {
 fn overlapping_periods(rules: &Rules, table: &Relation, state: &ValidTimeState) -> Option<Diagnostic> {
     let place = &state.key.first()?.place;
     let is_named = |column: &String| state.key.iter().chain([&state.from, &state.to]).any(|own| own.value == *column);
-    let prevents = |columns: &Vec<String>| columns.contains(&state.from) && columns.contains(&state.to) && columns.iter().all(is_named);
+    let prevents = |columns: &Vec<String>| {
+        columns.contains(&state.from) && columns.contains(&state.to) && columns.iter().all(is_named)
+    };
     if table.exclusions.iter().any(prevents) {
         return None;
     }

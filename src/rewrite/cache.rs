@@ -48,12 +48,15 @@ impl Cache {
             template = self.templates.get(&shape.key).filter(|template| template.fits(&shape))?;
         }
         let text = request.tokens.text;
-        let sql = if matches!(template.outline.reuse, Reuse::Verbatim) { text.into() } else { template.fill(&shape)? };
+        let sql =
+            if matches!(template.outline.reuse, Reuse::Verbatim) { text.into() } else { template.fill(&shape)? };
         Some(Enforced { sql, source: text.into(), outline: template.outline.clone() })
     }
 
     pub fn insert(&self, request: Request, environment: &Environment, enforced: &Enforced) {
-        let Some(mut shape) = Shape::of(request, environment).filter(|_| !enforced.effects().doubts_catalog) else { return };
+        let Some(mut shape) = Shape::of(request, environment).filter(|_| !enforced.effects().doubts_catalog) else {
+            return;
+        };
         let Some(template) = Template::of(enforced, request.tokens, &shape) else { return };
         if let Some(first) = self.templates.get(&shape.key).filter(|first| !first.fits(&shape)) {
             shape.narrow(&first);
@@ -103,7 +106,9 @@ fn class(kind: Token, text: &str) -> Option<u8> {
         Token::Iconst if is_whole(text) => Some(b'i'),
         // With a minus sign, the first number too large for a type fits it.
         Token::Fconst if is_whole(text) => text.parse::<i64>().ok().filter(|&number| number != 1 << 31).map(|_| b'l'),
-        Token::Fconst if text.contains('.') && text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') => Some(b'n'),
+        Token::Fconst if text.contains('.') && text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') => {
+            Some(b'n')
+        }
         Token::Sconst => {
             let inner = text.strip_prefix('\'')?.strip_suffix('\'')?;
             (!inner.contains('\\') && inner.split("''").all(|part| !part.contains('\''))).then_some(b's')
@@ -128,7 +133,9 @@ impl Template {
             let is_signed = source.range(from as usize).is_some_and(|range| source.slice(range) == "-");
             let (at, from) = (at as usize + usize::from(is_signed), from as usize + usize::from(is_signed));
             let Ok(number) = shape.literals.binary_search_by_key(&from, |(index, _)| *index) else { continue };
-            let range = own.range(at).filter(|range| shape.literals.get(number).is_some_and(|(_, text)| own.slice(range.clone()) == *text));
+            let range = own
+                .range(at)
+                .filter(|range| shape.literals.get(number).is_some_and(|(_, text)| own.slice(range.clone()) == *text));
             *is_free.get_mut(number)?.get_or_insert(true) &= range.is_some();
             holes.extend(range.map(|range| (range, number)));
         }

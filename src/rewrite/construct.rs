@@ -35,12 +35,14 @@ pub struct FillPlan {
 }
 
 /// The client can set these, and each changes the text of some values. A value must survive its way through text.
-const EXACT_FORMATS: [(&str, &str); 3] = [("DateStyle", "ISO"), ("IntervalStyle", "iso_8601"), ("extra_float_digits", "3")];
+const EXACT_FORMATS: [(&str, &str); 3] =
+    [("DateStyle", "ISO"), ("IntervalStyle", "iso_8601"), ("extra_float_digits", "3")];
 
 impl FillPlan {
     /// Fails with a construct that this one needs first.
     pub fn new(name: &str, environment: &Environment) -> Result<Self, Failure> {
-        let construct = environment.rights.rules.model.constructs.get(name).ok_or_else(|| Refusal::not_understood("construct"))?;
+        let construct =
+            environment.rights.rules.model.constructs.get(name).ok_or_else(|| Refusal::not_understood("construct"))?;
         let mut walker = Walker::new(environment, "xds_".into());
         let (query, _) = walker.file_query(&construct.query)?;
         walker.require_filled()?;
@@ -49,11 +51,19 @@ impl FillPlan {
 
     /// Three statements, of which the second returns the rows.
     pub fn fetch(&self, limit: Option<usize>) -> [Enforced; 3] {
-        let copy = |to: &str, from: &str| format!("pg_catalog.set_config('{to}', pg_catalog.current_setting('{from}'), true)");
-        let change = EXACT_FORMATS.map(|(name, value)| format!("{}, pg_catalog.set_config('{name}', '{value}', true)", copy(&format!("xds.saved_{name}"), name)));
+        let copy =
+            |to: &str, from: &str| format!("pg_catalog.set_config('{to}', pg_catalog.current_setting('{from}'), true)");
+        let change = EXACT_FORMATS.map(|(name, value)| {
+            format!("{}, pg_catalog.set_config('{name}', '{value}', true)", copy(&format!("xds.saved_{name}"), name))
+        });
         let restore = EXACT_FORMATS.map(|(name, _)| copy(name, &format!("xds.saved_{name}")));
         let limit = limit.map_or("ALL".into(), |limit| limit.to_string());
-        [format!("SELECT {}", change.join(", ")), format!("SELECT * FROM ({}) AS construct LIMIT {limit}", self.query), format!("SELECT {}", restore.join(", "))].map(Enforced::own)
+        [
+            format!("SELECT {}", change.join(", ")),
+            format!("SELECT * FROM ({}) AS construct LIMIT {limit}", self.query),
+            format!("SELECT {}", restore.join(", ")),
+        ]
+        .map(Enforced::own)
     }
 
     /// One row of three Booleans: the table exists; tables can be made and truncated now; no cursor is open.
@@ -77,7 +87,14 @@ impl FillPlan {
             () if may_create => format!("CREATE TEMPORARY TABLE {table} AS {query} WITH NO DATA"),
             () => return None,
         };
-        Some([prepare, format!("INSERT INTO pg_temp.{table} SELECT * FROM ({query}) AS construct"), format!("ANALYZE pg_temp.{table}")].map(Enforced::own))
+        Some(
+            [
+                prepare,
+                format!("INSERT INTO pg_temp.{table} SELECT * FROM ({query}) AS construct"),
+                format!("ANALYZE pg_temp.{table}"),
+            ]
+            .map(Enforced::own),
+        )
     }
 }
 
@@ -102,8 +119,12 @@ impl Walker<'_> {
         let rules = &self.rights.rules;
         let Some(construct) = rules.model.constructs.get(name) else { return Ok(None) };
         if let Some(misfit) = rules.misfit(&Subject::Construct(name.into())) {
-            let message = format!("the table is closed, because construct {name} no longer fits the schema: {}", misfit.message);
-            return Err(Refusal::denied(message, "Correct the policy files or the schema; `xds check --upstream` shows the place."));
+            let message =
+                format!("the table is closed, because construct {name} no longer fits the schema: {}", misfit.message);
+            return Err(Refusal::denied(
+                message,
+                "Correct the policy files or the schema; `xds check --upstream` shows the place.",
+            ));
         }
         if construct.refresh_frequency == RefreshFrequency::PerSession {
             self.constructs.insert(name.into());
@@ -117,24 +138,41 @@ impl Walker<'_> {
             }
         }
         let (query, output) = self.file_query(&construct.query)?;
-        let with = ast::WithClause { ctes: vec![build::with_query(name, CteMaterialize::Always, query)], recursive: false, location: build::NOWHERE };
+        let with = ast::WithClause {
+            ctes: vec![build::with_query(name, CteMaterialize::Always, query)],
+            recursive: false,
+            location: build::NOWHERE,
+        };
         let query = ast::SelectStmt { with_clause: Some(with), ..build::select_all(build::table("", name, None)) };
         Ok(Some((build::subselect(query, None, false), output)))
     }
 
     pub fn require_filled(&self) -> Result<(), Failure> {
-        let unfilled = self.constructs.iter().find(|name| !self.for_display && !self.environment.fills.contains_key(*name));
+        let unfilled =
+            self.constructs.iter().find(|name| !self.for_display && !self.environment.fills.contains_key(*name));
         unfilled.map_or(Ok(()), |name| Err(Failure::Unfilled(name.clone())))
     }
 
     /// A query that returns `rows`, which are given as text.
     pub fn constant_rows(&mut self, output: &Output, rows: &[Vec<Option<String>>]) -> ast::SelectStmt {
-        let (nulls, types) = ([vec![None; output.columns.len()]], || output.columns.iter().map(|column| self.catalog.base(column.type_oid)));
+        let (nulls, types) = ([vec![None; output.columns.len()]], || {
+            output.columns.iter().map(|column| self.catalog.base(column.type_oid))
+        });
         let cell = |text: &Option<String>| text.as_deref().map_or_else(build::null, build::text);
         // The first row gives the types.
-        let row = |(number, row): (usize, &Vec<_>)| row.iter().map(cell).zip(types()).map(|(cell, oid)| if number == 0 { self.typed(cell, oid) } else { cell }).collect();
-        let values = build::values(if rows.is_empty() { &nulls[..] } else { rows }.iter().enumerate().map(row).collect());
-        let alias = ast::Alias { aliasname: self.fresh_alias(), colnames: build::words(output.columns.iter().map(|column| &column.name)) };
+        let row = |(number, row): (usize, &Vec<_>)| {
+            row.iter()
+                .map(cell)
+                .zip(types())
+                .map(|(cell, oid)| if number == 0 { self.typed(cell, oid) } else { cell })
+                .collect()
+        };
+        let values =
+            build::values(if rows.is_empty() { &nulls[..] } else { rows }.iter().enumerate().map(row).collect());
+        let alias = ast::Alias {
+            aliasname: self.fresh_alias(),
+            colnames: build::words(output.columns.iter().map(|column| &column.name)),
+        };
         let mut query = build::select_all(build::subselect(values, Some(alias), false));
         build::restrict(&mut query.where_clause, Vec::from_iter(rows.is_empty().then(|| build::boolean(false))));
         query

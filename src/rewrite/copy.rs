@@ -20,21 +20,30 @@ impl<'a> Walker<'a> {
             self.effects.action = Action::CopyIn;
         }
         if (*is_program || !filename.is_empty()) && !self.is_verbatim() {
-            return Err(Refusal::denied("permission denied to COPY with a file or program of the server", "Use STDIN or STDOUT, as psql's \\copy does."));
+            return Err(Refusal::denied(
+                "permission denied to COPY with a file or program of the server",
+                "Use STDIN or STDOUT, as psql's \\copy does.",
+            ));
         }
         if let Some(query) = query.as_deref_mut() {
             let only_checks = self.query(query)?;
-            return if only_checks { Err(Refusal::new("0A000", "COPY query must have a RETURNING clause")) } else { Ok(()) };
+            return if only_checks {
+                Err(Refusal::new("0A000", "COPY query must have a RETURNING clause"))
+            } else {
+                Ok(())
+            };
         }
         let range = relation.as_mut().ok_or_else(|| Refusal::not_understood("COPY"))?;
         let Some(table) = self.resolve(range).map_err(Refusal::nowhere)? else { return Ok(()) };
         let columns = copied_columns(table, attlist)?;
         if table.kind == RelationKind::View && (!*is_from || table.instead_of == 0) {
             let direction = if *is_from { "to" } else { "from" };
-            return Err(Refusal::new("42809", format!("cannot copy {direction} view \"{}\"", table.name.name)).hint("Use a query or an INSERT."));
+            return Err(Refusal::new("42809", format!("cannot copy {direction} view \"{}\"", table.name.name))
+                .hint("Use a query or an INSERT."));
         }
         if !*is_from {
-            let is_whole = self.restrictions(table, false, Command::Select, &[])?.filters.is_empty() && self.trims(table).is_empty();
+            let is_whole = self.restrictions(table, false, Command::Select, &[])?.filters.is_empty()
+                && self.trims(table).is_empty();
             if !is_whole || table.view.is_some() || table.is_system() && !is_readable_catalog(table) {
                 let only = build::node(Kind::RangeVar(ast::RangeVar { inh: false, ..std::mem::take(range) }));
                 let mut select = select_columns(&columns, only);
@@ -45,7 +54,9 @@ impl<'a> Walker<'a> {
         }
 
         // COPY has no RETURNING, so its rights and checks are those of this INSERT.
-        let entry = |name: &&str| build::node(Kind::ResTarget(Box::new(ast::ResTarget { name: (*name).into(), ..Default::default() })));
+        let entry = |name: &&str| {
+            build::node(Kind::ResTarget(Box::new(ast::ResTarget { name: (*name).into(), ..Default::default() })))
+        };
         let mut insert = build::node(Kind::InsertStmt(Box::new(ast::InsertStmt {
             relation: Some(range.clone()),
             cols: columns.iter().map(entry).collect(),
@@ -56,13 +67,25 @@ impl<'a> Walker<'a> {
         let is_checked = self.write(&mut insert)?.only_checks;
         // Its WHERE sees the new row, in which a denied field has its default.
         let (trims, mut row) = (self.trims(table), Output::of_relation(table));
-        row.columns = row.columns.into_iter().enumerate().filter(|(at, _)| trims.iter().all(|trim| trim.position != *at)).map(|(_, column)| column).collect();
+        row.columns = row
+            .columns
+            .into_iter()
+            .enumerate()
+            .filter(|(at, _)| trims.iter().all(|trim| trim.position != *at))
+            .map(|(_, column)| column)
+            .collect();
         let item = self.register(table.name.name.clone(), vec![table.name.name.clone()], &row);
         self.level().items.push(Item { shape: super::scope::Shape::Translated(table), ..item });
         self.optional(where_clause)?;
         if is_checked {
-            if options.iter().any(|option| matches!(&option.node, Some(Kind::DefElem(option)) if option.defname == "default")) {
-                return Err(Refusal::unsupported("xds cannot check a COPY with the option DEFAULT", "Leave the column out of the list."));
+            if options
+                .iter()
+                .any(|option| matches!(&option.node, Some(Kind::DefElem(option)) if option.defname == "default"))
+            {
+                return Err(Refusal::unsupported(
+                    "xds cannot check a COPY with the option DEFAULT",
+                    "Leave the column out of the list.",
+                ));
             }
             self.effects.action = Action::StagedCopy(Arc::new(staging(table, &columns, insert)?));
             *range = build::range_var("pg_temp", STAGING_TABLE, None);
@@ -78,26 +101,40 @@ fn copied_columns<'t>(table: &'t Relation, listed: &[Node]) -> Walk<Vec<&'t str>
     }
     let names = tree::words(listed);
     let find = |(position, name): (usize, &&str)| match table.column(name) {
-        None => Err(Refusal::new("42703", format!("column \"{name}\" of relation \"{}\" does not exist", table.name.name))),
-        Some(column) if !is_copied(&column) => Err(Refusal::new("42P10", format!("column \"{name}\" is a generated column"))),
-        Some(_) if names.iter().take(position).any(|earlier| earlier == name) => Err(Refusal::new("42701", format!("column \"{name}\" specified more than once"))),
+        None => {
+            Err(Refusal::new("42703", format!("column \"{name}\" of relation \"{}\" does not exist", table.name.name)))
+        }
+        Some(column) if !is_copied(&column) => {
+            Err(Refusal::new("42P10", format!("column \"{name}\" is a generated column")))
+        }
+        Some(_) if names.iter().take(position).any(|earlier| earlier == name) => {
+            Err(Refusal::new("42701", format!("column \"{name}\" specified more than once")))
+        }
         Some(column) => Ok(column.name.as_str()),
     };
     names.iter().enumerate().map(find).collect()
 }
 
 fn select_columns(columns: &[&str], from: Node) -> ast::SelectStmt {
-    build::select(columns.iter().map(|name| build::target(build::column(&[], name), "")).collect(), vec![from], Vec::new())
+    build::select(
+        columns.iter().map(|name| build::target(build::column(&[], name), "")).collect(),
+        vec![from],
+        Vec::new(),
+    )
 }
 
 fn staging(table: &Relation, columns: &[&str], mut insert: Node) -> Walk<Staging> {
     if let Some(Kind::InsertStmt(insert)) = &mut insert.node {
-        insert.select_stmt = build::boxed(build::statement(select_columns(columns, build::table("pg_temp", STAGING_TABLE, None))));
+        insert.select_stmt =
+            build::boxed(build::statement(select_columns(columns, build::table("pg_temp", STAGING_TABLE, None))));
     }
     let insert = print(insert, Layout::Compact).map_err(|_| Refusal::not_understood("COPY"))?.text;
     let list = columns.iter().map(|name| identifier(name)).collect::<Vec<_>>().join(", ");
     Ok(Staging {
-        create: Enforced::own(format!("CREATE TEMPORARY TABLE {STAGING_TABLE} AS SELECT {list} FROM (SELECT (NULL::{}).*) AS t WITH NO DATA", table.name)),
+        create: Enforced::own(format!(
+            "CREATE TEMPORARY TABLE {STAGING_TABLE} AS SELECT {list} FROM (SELECT (NULL::{}).*) AS t WITH NO DATA",
+            table.name
+        )),
         insert: Enforced::own(insert),
         drop: Enforced::own(format!("DROP TABLE pg_temp.{STAGING_TABLE}")),
         names: (STAGING_TABLE.into(), table.name.name.clone()),

@@ -62,9 +62,16 @@ pub enum Action {
     CopyIn,
     StagedCopy(Arc<Staging>),
     /// `query` is what the database then holds under that name.
-    Prepare { name: String, prepared: Prepared, query: Arc<Enforced> },
+    Prepare {
+        name: String,
+        prepared: Prepared,
+        query: Arc<Enforced>,
+    },
     /// With `explained`, the answer is a plan and not the statement's own.
-    Execute { name: String, explained: bool },
+    Execute {
+        name: String,
+        explained: bool,
+    },
     /// One name, or all.
     Deallocate(Option<String>),
     DiscardAll,
@@ -87,7 +94,9 @@ pub struct Staging {
 pub enum Transaction {
     Begin,
     /// COMMIT or ROLLBACK.
-    End { chain: bool },
+    End {
+        chain: bool,
+    },
     /// SAVEPOINT, RELEASE or ROLLBACK TO.
     Savepoint,
 }

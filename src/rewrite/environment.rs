@@ -68,7 +68,8 @@ impl Environment {
         }
         let path = SearchPath::new(&settings.search_path, &rules.catalog);
         let faulty = fault.as_ref().map(|fault| &fault.message);
-        let digest = digest((generation, &login.identity, &rights.identity, &path, settings.generate_only, &fills, faulty));
+        let digest =
+            digest((generation, &login.identity, &rights.identity, &path, settings.generate_only, &fills, faulty));
         Self {
             rights: Arc::new(rights),
             login: Arc::new(login),
@@ -86,7 +87,8 @@ impl Environment {
     pub(super) fn of_files(rules: &Arc<Rules>) -> Self {
         let roster = Arc::new(Roster { model: rules.model.clone(), assigned: Default::default() });
         // A name that a policy can cast to a number, as some do with their users' names.
-        let nobody = Identity { user: "0".into(), roles: Default::default(), context: String::new(), sysadmin_mode: true };
+        let nobody =
+            Identity { user: "0".into(), roles: Default::default(), context: String::new(), sysadmin_mode: true };
         Self::new(0, rules, &roster, nobody, &Settings::new("0"), Fills::default())
     }
 

@@ -22,10 +22,20 @@ pub struct Shown {
 /// Whether the setting `xds.generateonly` applies to the statement. It spares those that control the session.
 pub(super) fn is_shown(tree: &Node) -> bool {
     match &tree.node {
-        Some(Kind::SelectStmt(select)) => !select.from_clause.is_empty() || !select.target_list.iter().any(sets_own_setting),
+        Some(Kind::SelectStmt(select)) => {
+            !select.from_clause.is_empty() || !select.target_list.iter().any(sets_own_setting)
+        }
         Some(
-            Kind::VariableSetStmt(_) | Kind::VariableShowStmt(_) | Kind::TransactionStmt(_) | Kind::DeallocateStmt(_) | Kind::DiscardStmt(_)
-            | Kind::FetchStmt(_) | Kind::ClosePortalStmt(_) | Kind::ConstraintsSetStmt(_) | Kind::ListenStmt(_) | Kind::UnlistenStmt(_),
+            Kind::VariableSetStmt(_)
+            | Kind::VariableShowStmt(_)
+            | Kind::TransactionStmt(_)
+            | Kind::DeallocateStmt(_)
+            | Kind::DiscardStmt(_)
+            | Kind::FetchStmt(_)
+            | Kind::ClosePortalStmt(_)
+            | Kind::ConstraintsSetStmt(_)
+            | Kind::ListenStmt(_)
+            | Kind::UnlistenStmt(_),
         ) => false,
         _ => true,
     }
@@ -40,43 +50,70 @@ fn sets_own_setting(entry: &Node) -> bool {
 
 /// What `xds rewrite` prints for one statement.
 pub fn show(request: Request, environment: &Environment) -> Result<Shown, Failure> {
-    let Some(tree) = single(request.tokens.text)? else { return Ok(Shown { sql: String::new(), policies: Vec::new() }) };
+    let Some(tree) = single(request.tokens.text)? else {
+        return Ok(Shown { sql: String::new(), policies: Vec::new() });
+    };
     shown(tree, request, environment)
 }
 
 fn shown(tree: Node, request: Request, environment: &Environment) -> Result<Shown, Failure> {
     let Walked { tree, walker, is_verbatim } = walk(tree, request, environment, true)?;
-    let mut sql = if is_verbatim { request.tokens.text.trim().to_owned() } else { print(tree, Layout::Indented).map_err(unprintable)?.text };
+    let mut sql = if is_verbatim {
+        request.tokens.text.trim().to_owned()
+    } else {
+        print(tree, Layout::Indented).map_err(unprintable)?.text
+    };
     let mut policies = Vec::from_iter(walker.policies);
     match &walker.effects.action {
-        Action::StagedCopy(staging) => sql = [staging.create.sql(), &sql, staging.insert.sql(), staging.drop.sql()].join(";\n"),
+        Action::StagedCopy(staging) => {
+            sql = [staging.create.sql(), &sql, staging.insert.sql(), staging.drop.sql()].join(";\n")
+        }
         Action::Execute { name, .. } => {
             let prepared = request.executed.ok_or_else(|| Failure::Executes(name.clone()))?;
-            let query = show(Request { tokens: &Tokens::of(&prepared.text)?, types: &prepared.types, executed: None }, environment);
-            let query = query.map_err(|failure| if let Failure::Executes(_) = failure { Refusal::not_understood("EXECUTE").into() } else { failure })?;
+            let query = show(
+                Request { tokens: &Tokens::of(&prepared.text)?, types: &prepared.types, executed: None },
+                environment,
+            );
+            let query = query.map_err(|failure| {
+                if let Failure::Executes(_) = failure { Refusal::not_understood("EXECUTE").into() } else { failure }
+            })?;
             let label = |&oid| if oid == 0 { "unknown".into() } else { walker.catalog.type_label(oid) };
             let types: Vec<_> = prepared.types.iter().map(label).collect();
             let types = if types.is_empty() { String::new() } else { format!(" ({})", types.join(", ")) };
-            (sql, policies) = (format!("PREPARE {}{types} AS\n{};\n{sql}", identifier(name), query.sql), query.policies);
+            (sql, policies) =
+                (format!("PREPARE {}{types} AS\n{};\n{sql}", identifier(name), query.sql), query.policies);
         }
         _ => {}
     }
-    let note = |name: &String| format!("-- The construct {} is filled once for each session, by the query shown in its place.\n", name.escape_debug());
+    let note = |name: &String| {
+        format!(
+            "-- The construct {} is filled once for each session, by the query shown in its place.\n",
+            name.escape_debug()
+        )
+    };
     Ok(Shown { sql: walker.constructs.iter().map(note).collect::<String>() + &sql, policies })
 }
 
 /// A statement that returns the rewrite of `tree` and runs none of it.
-pub(super) fn generate(tree: Node, request: Request, environment: &Environment, force_literals: bool) -> Result<Enforced, Failure> {
+pub(super) fn generate(
+    tree: Node,
+    request: Request,
+    environment: &Environment,
+    force_literals: bool,
+) -> Result<Enforced, Failure> {
     let mut effects = Effects::default();
     if request.tokens.parameters().next().is_some() {
-        effects.action = Action::Generated(Arc::new(forwarded(walk(tree.clone(), request, environment, true)?, request)?));
+        effects.action =
+            Action::Generated(Arc::new(forwarded(walk(tree.clone(), request, environment, true)?, request)?));
     }
     let Shown { sql, policies } = shown(tree, request, environment)?;
     let (mut pieces, mut done) = (Vec::new(), 0);
     // The database writes the values in, since it alone can read them in every format.
     for (number, range) in Tokens::unbounded(&sql)?.parameters().filter(|_| force_literals) {
         pieces.push(literal(sql.get(done..range.start).unwrap_or_default()));
-        pieces.push(format!("pg_catalog.format('(%L::%s)', ${number}, pg_catalog.format_type(pg_catalog.pg_typeof(${number}), -1))"));
+        pieces.push(format!(
+            "pg_catalog.format('(%L::%s)', ${number}, pg_catalog.format_type(pg_catalog.pg_typeof(${number}), -1))"
+        ));
         done = range.end;
     }
     pieces.push(literal(sql.get(done..).unwrap_or_default()));
@@ -88,14 +125,16 @@ pub(super) fn generate(tree: Node, request: Request, environment: &Environment, 
     Ok(Enforced::new(sql, "", Effects { policies, ..effects }, Reuse::Never))
 }
 
-const POLICY_COLUMNS: [&str; 7] = ["policy", "primary_table", "constrained_table", "operation", "context_type", "context_string", "predicate"];
+const POLICY_COLUMNS: [&str; 7] =
+    ["policy", "primary_table", "constrained_table", "operation", "context_type", "context_string", "predicate"];
 
 impl<'a> Walker<'a> {
     /// The view `xds.policies`: a row for each table of each policy in force.
     pub fn policies_view(&mut self) -> Walk<(Node, Output)> {
         let (rights, mut rows) = (self.rights, Vec::new());
         for constraint in rights.rules.constraints() {
-            let policy = rights.rules.model.policies.get(&constraint.policy).filter(|policy| rights.is_subject_to(policy));
+            let policy =
+                rights.rules.model.policies.get(&constraint.policy).filter(|policy| rights.is_subject_to(policy));
             let Some((policy, table)) = policy.zip(self.catalog.relation(constraint.table)) else { continue };
             let (context_type, context_string) = match &policy.context {
                 Context::RoleName(role) => ("RoleName", Some(role)),
@@ -110,7 +149,10 @@ impl<'a> Walker<'a> {
                 Some(format!("{:?}", policy.operation)),
                 Some(context_type.into()),
                 context_string.map(|text| text.value.clone()),
-                predicate_text(self.environment, &Condition { test: Test::Policy(constraint), table, only_in: Vec::new() }),
+                predicate_text(
+                    self.environment,
+                    &Condition { test: Test::Policy(constraint), table, only_in: Vec::new() },
+                ),
             ]);
         }
         rows.sort();

@@ -33,7 +33,9 @@ impl Walker<'_> {
                 let before = self.tally;
                 let (mut facts, operands, is_total) = self.operation(comparison)?;
                 // Guarding the operands alone leaves a join its hash table, and an index its key.
-                if is_total && operands.iter().all(|operand| !operand.risky || !operand.lazy && operand.fields.is_empty()) {
+                if is_total
+                    && operands.iter().all(|operand| !operand.risky || !operand.lazy && operand.fields.is_empty())
+                {
                     // The planner evaluates an operand without columns before it reads a row.
                     if operands.iter().all(|operand| !operand.risky || !operand.is_per_row()) {
                         (self.tally.hazards, self.tally.early, facts.risky) = (before.hazards, before.early, false);
@@ -78,13 +80,16 @@ impl Walker<'_> {
         for read in facts.reads.iter().filter(|read| read.tainted) {
             let is_own = self.is_own(read);
             match self.sources.get_mut(read.source).filter(|_| is_own) {
-                Some(source) if source.predicates.is_empty() || source.fence.is_some() => drop(source.fence.get_or_insert_default().insert(read.column)),
-                Some(_) => drop(tables.insert(read.source)),
+                Some(source) if source.predicates.is_empty() || source.fence.is_some() => {
+                    source.fence.get_or_insert_default().insert(read.column);
+                }
+                Some(_) => tables.extend([read.source]),
                 // The level that owns the source guards or fences the whole sub-select.
                 None => {}
             }
         }
-        let visible: Vec<_> = tables.into_iter().filter_map(|source| self.sources.get(source)).map(is_visible).collect();
+        let visible: Vec<_> =
+            tables.into_iter().filter_map(|source| self.sources.get(source)).map(is_visible).collect();
         if !visible.is_empty() {
             self.expansions += visible.len();
             *node = build::case(vec![(build::all(visible), std::mem::take(node))], None);
@@ -161,16 +166,25 @@ impl Walker<'_> {
             let target = |(position, name): (usize, &String)| {
                 let column = || build::column(&[], name);
                 let is_exposed = exposed.contains(&Some(position)) || exposed.contains(&None);
-                if is_exposed { build::target(build::coalesce(vec![column(), column()]), name) } else { build::target(column(), "") }
+                if is_exposed {
+                    build::target(build::coalesce(vec![column(), column()]), name)
+                } else {
+                    build::target(column(), "")
+                }
             };
             query.target_list = names.iter().enumerate().map(target).collect();
         } else if !exposed.is_empty() {
             // Columns that cannot be named one by one pass as the fields of a row.
             let (row, holder) = (self.fresh_alias(), self.fresh_alias());
             let rows = build::subselect(query, build::alias(&row), false);
-            let packed = build::offset_zero(build::select(vec![build::target(build::column(&[], &row), "")], vec![rows], Vec::new()));
+            let packed = build::offset_zero(build::select(
+                vec![build::target(build::column(&[], &row), "")],
+                vec![rows],
+                Vec::new(),
+            ));
             let fields = build::target(build::field(build::column(&[], &row), None), "");
-            query = build::select(vec![fields], vec![build::subselect(packed, build::alias(&holder), false)], Vec::new());
+            query =
+                build::select(vec![fields], vec![build::subselect(packed, build::alias(&holder), false)], Vec::new());
         }
         let name = source.qualifier.last().filter(|name| !name.is_empty()).cloned();
         let name = name.unwrap_or_else(|| self.fresh_alias());

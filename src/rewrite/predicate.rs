@@ -44,12 +44,16 @@ impl<'a> Walker<'a> {
             }
             walker.reads.extend(&row.reads);
             let tables: Vec<_> = condition.only_in.iter().map(ToString::to_string).collect();
-            let (table, tables) = (build::column(&row.qualifier, "tableoid"), build::text(&format!("{{{}}}", tables.join(","))));
+            let (table, tables) =
+                (build::column(&row.qualifier, "tableoid"), build::text(&format!("{{{}}}", tables.join(","))));
             Ok(build::any([build::operation(AExprKind::AexprOpAll, table, &["pg_catalog", "<>"], tables), test]))
         });
         built.map_err(|refusal| match refusal.code.as_str() {
             "42703" if !condition.only_in.is_empty() => Refusal::denied(
-                format!("permission denied: the rules of the child table {} need columns that its parent lacks", condition.table.name),
+                format!(
+                    "permission denied: the rules of the child table {} need columns that its parent lacks",
+                    condition.table.name
+                ),
                 "Use ONLY on the parent, and read the child by its own name.",
             ),
             _ => refusal,
@@ -92,26 +96,38 @@ impl<'a> Walker<'a> {
     }
 
     /// The test that `row` has a parent that passes `onward`.
-    pub fn link(&mut self, step: &Step, row: &Item<'a>, onward: impl FnOnce(&mut Self, &Item<'a>) -> Walk<Node>) -> Walk<Node> {
+    pub fn link(
+        &mut self,
+        step: &Step,
+        row: &Item<'a>,
+        onward: impl FnOnce(&mut Self, &Item<'a>) -> Walk<Node>,
+    ) -> Walk<Node> {
         let table = self.catalog.relation(step.parent).ok_or_else(|| Refusal::not_understood("policy"))?;
         let mut alias = None;
-        let parent = seen_as(&self.new_item(&table.name.name, &mut alias, Output::of_relation(table)).as_row(table), table);
+        let parent =
+            seen_as(&self.new_item(&table.name.name, &mut alias, Output::of_relation(table)).as_row(table), table);
         self.reserved.extend(parent.qualifier.last().cloned());
         let related = match &step.link {
             Link::Condition(condition) => self.expression_on(condition.clone(), vec![row.clone(), parent.clone()])?.0,
             Link::Keys { columns, .. } => {
-                let equal = columns.iter().map(|(own, other)| self.equal(&*column(&parent, other)?, &*column(row, own)?));
+                let equal =
+                    columns.iter().map(|(own, other)| self.equal(&*column(&parent, other)?, &*column(row, own)?));
                 build::all(equal.collect::<Walk<Vec<_>>>()?)
             }
         };
         let conditions = vec![related, onward(self, &parent)?];
         self.reserved.pop();
         self.tally.sublinks += 1;
-        Ok(build::exists(build::select(Vec::new(), vec![build::table(&table.name.schema, &table.name.name, alias)], conditions)))
+        Ok(build::exists(build::select(
+            Vec::new(),
+            vec![build::table(&table.name.schema, &table.name.name, alias)],
+            conditions,
+        )))
     }
 
     fn equal(&mut self, left: &Column, right: &Column) -> Walk<Node> {
-        let (operands, mut equal) = ([self.read(left), self.read(right)], build::equals(left.reference(), right.reference()));
+        let (operands, mut equal) =
+            ([self.read(left), self.read(right)], build::equals(left.reference(), right.reference()));
         if let Some(Kind::AExpr(equal)) = &mut equal.node {
             self.operator(&mut equal.name, true, &operands.each_ref())?;
         }
@@ -152,7 +168,10 @@ impl<'a> Walker<'a> {
             return Ok(build::all(conditions));
         }
         self.tally.sublinks += 1;
-        Ok(build::exists(ast::SelectStmt { with_clause: query.with_clause, ..build::select(Vec::new(), from, conditions) }))
+        Ok(build::exists(ast::SelectStmt {
+            with_clause: query.with_clause,
+            ..build::select(Vec::new(), from, conditions)
+        }))
     }
 
     /// Takes the primary table out of the first entry of FROM and puts `row` in its place. Returns the entry's item,
@@ -168,7 +187,8 @@ impl<'a> Walker<'a> {
             }
             _ => return Err(Refusal::not_understood("policy")),
         };
-        let (left, mut from, mut conditions) = self.nested(|walker| walker.without_primary(*join.larg.take().unwrap_or_default(), row))?;
+        let (left, mut from, mut conditions) =
+            self.nested(|walker| walker.without_primary(*join.larg.take().unwrap_or_default(), row))?;
         let mut entry = *join.rarg.take().unwrap_or_default();
         let right = self.entry(&mut entry, &Locks::default(), &mut Vec::new())?;
         // Rows that lack the primary table say nothing about `row`.
@@ -213,8 +233,14 @@ impl<'a> Walker<'a> {
         let (past, future) = (beyond(&state.to, "<")?, beyond(&state.from, ">")?);
         let is_not = |test: &Node| build::test(test.clone(), BoolTestType::IsNotTrue);
         Ok(match periods {
-            Periods { current: false, .. } => build::any([periods.past.then_some(past), periods.future.then_some(future)].into_iter().flatten()),
-            _ => build::all([(!periods.past).then(|| is_not(&past)), (!periods.future).then(|| is_not(&future))].into_iter().flatten()),
+            Periods { current: false, .. } => {
+                build::any([periods.past.then_some(past), periods.future.then_some(future)].into_iter().flatten())
+            }
+            _ => build::all(
+                [(!periods.past).then(|| is_not(&past)), (!periods.future).then(|| is_not(&future))]
+                    .into_iter()
+                    .flatten(),
+            ),
         })
     }
 
@@ -238,7 +264,11 @@ impl<'a> Walker<'a> {
             if let Some(except) = &trim.except {
                 shown = build::case(vec![(self.predicate(except, row)?.node, real.reference())], Some(shown));
             }
-            let column = Column { fallible: facts.risky || real.fallible, spelling: Spelling::Replaced(shown), ..(*real).clone() };
+            let column = Column {
+                fallible: facts.risky || real.fallible,
+                spelling: Spelling::Replaced(shown),
+                ..(*real).clone()
+            };
             visible.fallible |= column.fallible;
             visible.columns.splice(trim.position..=trim.position, [Rc::new(column)]);
         }

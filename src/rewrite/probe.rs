@@ -40,26 +40,40 @@ fn diagnostic(source: &Sql, refusal: Refusal) -> Diagnostic {
 pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Probe<'a>> {
     let mut prober = Prober { environment: Environment::of_files(rules), probes: Vec::new() };
     for (name, construct) in &model.constructs {
-        prober.add(Subject::Construct(name.clone()), &construct.query, |walker| Ok(walker.file_query(&construct.query)?.0));
+        prober.add(Subject::Construct(name.clone()), &construct.query, |walker| {
+            Ok(walker.file_query(&construct.query)?.0)
+        });
     }
     for (name, assignment) in &model.role_assignments {
-        prober.add(Subject::RoleAssignment(name.clone()), &assignment.query, |walker| user_ids(walker, &assignment.query));
+        prober.add(Subject::RoleAssignment(name.clone()), &assignment.query, |walker| {
+            user_ids(walker, &assignment.query)
+        });
     }
     for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
         let Some(primary) = rules.catalog.table(&policy.primary_table) else { continue };
         let subject = Subject::Policy(name.clone());
-        prober.add(subject.clone(), &policy.query, |walker| walker.filtered(primary, |walker, row| walker.returned_by(policy, row)));
+        prober.add(subject.clone(), &policy.query, |walker| {
+            walker.filtered(primary, |walker, row| walker.returned_by(policy, row))
+        });
         prober.relations(rules, &subject, primary, &policy.constrained_tables);
     }
     for (name, declared) in &model.tables {
         let Some(table) = rules.catalog.table(name) else { continue };
         let rules = &declared.aos_validate;
         for sql in [&rules.read, &rules.insert, &rules.update, &rules.delete].into_iter().flatten() {
-            prober.add(Subject::Table(name.clone()), sql, |walker| walker.filtered(table, |walker, row| Ok(walker.row_expression(sql, row)?.0)));
+            prober.add(Subject::Table(name.clone()), sql, |walker| {
+                walker.filtered(table, |walker, row| Ok(walker.row_expression(sql, row)?.0))
+            });
         }
-        for (column, mask) in declared.fields.iter().filter_map(|(name, field)| table.column(name).zip(field.mask.as_ref())) {
+        for (column, mask) in
+            declared.fields.iter().filter_map(|(name, field)| table.column(name).zip(field.mask.as_ref()))
+        {
             prober.add(Subject::Table(name.clone()), mask, |walker| {
-                walker.filtered(table, |walker, row| Ok(build::is_null(walker.row_expression(mask, row).map(|(mask, _)| walker.typed(mask, column.type_oid))?)))
+                walker.filtered(table, |walker, row| {
+                    Ok(build::is_null(
+                        walker.row_expression(mask, row).map(|(mask, _)| walker.typed(mask, column.type_oid))?,
+                    ))
+                })
             });
         }
     }
@@ -75,7 +89,9 @@ impl<'a> Prober<'a> {
     fn add<'w>(&'w mut self, subject: Subject, source: &'a Sql, build: impl FnOnce(&mut Walker<'w>) -> Walk<Node>) {
         let mut walker = Walker::new(&self.environment, "xds_".into());
         (walker.probing, walker.for_display) = (true, true);
-        let printed = build(&mut walker).and_then(|tree| print(tree, Layout::Compact).map_err(|error| Refusal::new("", format!("xds cannot use this SQL: {error}"))));
+        let printed = build(&mut walker).and_then(|tree| {
+            print(tree, Layout::Compact).map_err(|error| Refusal::new("", format!("xds cannot use this SQL: {error}")))
+        });
         self.probes.push(Probe { subject, source, statement: printed.map_err(|refusal| diagnostic(source, refusal)) });
     }
 
@@ -100,17 +116,27 @@ impl<'a> Walker<'a> {
         seen_as(&self.register(name.clone(), vec![name], &Output::of_relation(table)).as_row(table), table)
     }
 
-    fn filtered(&mut self, table: &'a Relation, condition: impl FnOnce(&mut Self, &Item<'a>) -> Walk<Node>) -> Walk<Node> {
+    fn filtered(
+        &mut self,
+        table: &'a Relation,
+        condition: impl FnOnce(&mut Self, &Item<'a>) -> Walk<Node>,
+    ) -> Walk<Node> {
         let row = self.stored_row(table);
         let condition = self.on_row(&row, |walker| condition(walker, &row))?.node;
-        Ok(build::statement(build::select(Vec::new(), vec![build::table(&table.name.schema, &table.name.name, None)], vec![condition])))
+        Ok(build::statement(build::select(
+            Vec::new(),
+            vec![build::table(&table.name.schema, &table.name.name, None)],
+            vec![condition],
+        )))
     }
 }
 
 /// The one column of a role assignment's query, as text.
 fn user_ids(walker: &mut Walker, sql: &Sql) -> Walk<Node> {
     let (query, output) = walker.file_query(sql)?;
-    let (Some(crate::sql::Kind::SelectStmt(query)), true) = (query.node, output.columns.len() == 1 || output.rest.is_some()) else {
+    let (Some(crate::sql::Kind::SelectStmt(query)), true) =
+        (query.node, output.columns.len() == 1 || output.rest.is_some())
+    else {
         return Err(Refusal::new("", "the query must return one column, of user ids"));
     };
     let alias = crate::sql::ast::Alias { aliasname: "users".into(), colnames: build::words(["id"]) };
@@ -132,13 +158,18 @@ pub fn audit_functions(rules: &Arc<Rules>) -> Vec<(Subject, Diagnostic)> {
     let environment = Environment::of_files(rules);
     let mut errors = Vec::new();
     for (name, method) in rules.model.server_methods.iter().filter(|(_, method)| method.checked) {
-        let is_governed = |function: &&_| environment.rights.server_method(function).is_some_and(|(entry, _)| entry == name);
+        let is_governed =
+            |function: &&_| environment.rights.server_method(function).is_some_and(|(entry, _)| entry == name);
         for function in environment.rights.rules.catalog.functions_named(&name.name).filter(is_governed) {
             let mut walker = Walker::new(&environment, "xds_".into());
             walker.origin = Origin::Body(BodyRule::Readable);
             if let Err(refusal) = walker.inspect_body(function, BodyRule::Readable) {
-                let error = Diagnostic::error(format!("`{name}` cannot be checked: {}", refusal.message)).at(&method.about.place);
-                errors.push((Subject::ServerMethod(name.clone()), error.help("with `checked: false` it runs as it is, unfiltered")));
+                let error = Diagnostic::error(format!("`{name}` cannot be checked: {}", refusal.message))
+                    .at(&method.about.place);
+                errors.push((
+                    Subject::ServerMethod(name.clone()),
+                    error.help("with `checked: false` it runs as it is, unfiltered"),
+                ));
             }
         }
     }

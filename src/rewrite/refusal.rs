@@ -103,9 +103,9 @@ impl From<Refusal> for Failure {
 impl From<SyntaxError> for Failure {
     fn from(error: SyntaxError) -> Self {
         // The parser has limits of its own, a little above the stated one.
-        let too_deep = ["stack depth limit", "memory exhausted", "protobuf"].iter().any(|sign| {
-            error.0.split(" at or near").next().is_some_and(|cause| cause.contains(sign))
-        });
+        let too_deep = ["stack depth limit", "memory exhausted", "protobuf"]
+            .iter()
+            .any(|sign| error.0.split(" at or near").next().is_some_and(|cause| cause.contains(sign)));
         if too_deep { Self::Refused(super::walker::too_deep()) } else { Self::Syntax(error) }
     }
 }

@@ -190,7 +190,8 @@ impl Column {
 impl<'a> Item<'a> {
     /// An item that is no entry of FROM by itself.
     pub fn of_columns(name: &str, columns: Vec<Rc<Column>>) -> Self {
-        let mut reads: Vec<_> = columns.iter().flat_map(|column| &column.reads).map(|read| Read { column: None, ..*read }).collect();
+        let mut reads: Vec<_> =
+            columns.iter().flat_map(|column| &column.reads).map(|read| Read { column: None, ..*read }).collect();
         reads.sort_unstable();
         reads.dedup();
         Self {
@@ -208,14 +209,20 @@ impl<'a> Item<'a> {
     }
 
     pub fn with_qualifier(self, qualifier: Vec<String>) -> Self {
-        let respell = |column: &Rc<Column>| Rc::new(Column { spelling: Spelling::Qualified(qualifier.clone()), ..(**column).clone() });
+        let respell = |column: &Rc<Column>| {
+            Rc::new(Column { spelling: Spelling::Qualified(qualifier.clone()), ..(**column).clone() })
+        };
         Self { columns: self.columns.iter().map(respell).collect(), qualifier, ..self }
     }
 
     /// The current row of this item, which is `relation`, for SQL that knows it by its columns' own names.
     pub fn as_row(&self, relation: &'a Relation) -> Self {
         let column = |(visible, own): (&Rc<Column>, &crate::catalog::Column)| {
-            Rc::new(Column { name: own.name.clone(), spelling: Spelling::Replaced(visible.reference()), ..(**visible).clone() })
+            Rc::new(Column {
+                name: own.name.clone(),
+                spelling: Spelling::Replaced(visible.reference()),
+                ..(**visible).clone()
+            })
         };
         let columns = self.columns.iter().zip(&relation.columns).map(column).collect();
         Self { columns, shape: Shape::Translated(relation), row_type: relation.row_type, ..self.clone() }

@@ -51,7 +51,8 @@ const FIXED: [(&str, &str); 4] = [
 ];
 
 impl Setting {
-    pub const ALL: [Self; 6] = [Self::ClientEncoding, Self::SearchPath, Self::UserId, Self::Context, Self::GenerateOnly, Self::SysadminMode];
+    pub const ALL: [Self; 6] =
+        [Self::ClientEncoding, Self::SearchPath, Self::UserId, Self::Context, Self::GenerateOnly, Self::SysadminMode];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -113,12 +114,18 @@ fn switch(value: &str) -> Option<bool> {
 }
 
 fn is_in_family(name: &str) -> bool {
-    !name.contains('.') && (FAMILY_STARTS.iter().any(|start| name.starts_with(start)) || FAMILY_ENDS.iter().any(|end| name.ends_with(end)))
+    !name.contains('.')
+        && (FAMILY_STARTS.iter().any(|start| name.starts_with(start))
+            || FAMILY_ENDS.iter().any(|end| name.ends_with(end)))
 }
 
 /// Fails unless the client may give `name` this value; `None` is its default. Returns the value to store, where
 /// that is spelled otherwise.
-pub fn check_setting(environment: &Environment, name: &str, value: Option<&str>) -> Result<Option<&'static str>, Refusal> {
+pub fn check_setting(
+    environment: &Environment,
+    name: &str,
+    value: Option<&str>,
+) -> Result<Option<&'static str>, Refusal> {
     let (name, rights) = (name.to_ascii_lowercase(), &environment.rights);
     let server = &rights.rules.catalog.server;
     let as_switch = |value| {
@@ -128,7 +135,10 @@ pub fn check_setting(environment: &Environment, name: &str, value: Option<&str>)
     if let Some((_, fixed)) = FIXED.iter().find(|(fixed, _)| *fixed == name) {
         return match value {
             Some(value) if !value.eq_ignore_ascii_case(fixed) && as_switch(value).ok() != Some(fixed) => {
-                Err(Refusal::unsupported(format!("{name} must stay {fixed}"), "It changes how SQL is read, which xds and the server must do alike."))
+                Err(Refusal::unsupported(
+                    format!("{name} must stay {fixed}"),
+                    "It changes how SQL is read, which xds and the server must do alike.",
+                ))
             }
             _ => Ok(None),
         };
@@ -137,12 +147,18 @@ pub fn check_setting(environment: &Environment, name: &str, value: Option<&str>)
         (Some(Setting::SearchPath), _) | (Some(_), None) => {}
         (Some(Setting::ClientEncoding), Some(value)) if Encoding::named(value, &server.encoding).is_some() => {}
         (Some(Setting::ClientEncoding), Some(value)) => {
-            return Err(Refusal::unsupported(format!("xds does not support the client encoding \"{value}\""), "Use UTF8 or an encoding of single bytes."));
+            return Err(Refusal::unsupported(
+                format!("xds does not support the client encoding \"{value}\""),
+                "Use UTF8 or an encoding of single bytes.",
+            ));
         }
         (Some(Setting::UserId), Some(user)) => drop(acting_identity(&environment.login, &environment.roster, user)?),
         (Some(Setting::Context), Some(context)) => {
             if environment.pinned_context().is_some_and(|pinned| pinned != context) {
-                return Err(Refusal::denied("permission denied to set xds.context: it is pinned", "The user's `context` in the policy files pins it."));
+                return Err(Refusal::denied(
+                    "permission denied to set xds.context: it is pinned",
+                    "The user's `context` in the policy files pins it.",
+                ));
             }
         }
         (Some(Setting::GenerateOnly), Some(value)) => {
@@ -165,12 +181,16 @@ pub fn check_setting(environment: &Environment, name: &str, value: Option<&str>)
 }
 
 fn is_open(rights: &Rights, name: &str) -> bool {
-    let is_closed = CLOSED_PREFIXES.iter().any(|prefix| name.starts_with(prefix)) || rights.rules.catalog.server.reserved_settings.iter().any(|other| other == name);
+    let is_closed = CLOSED_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+        || rights.rules.catalog.server.reserved_settings.iter().any(|other| other == name);
     LISTED.split(' ').any(|listed| listed == name) || is_in_family(name) || name.contains('.') && !is_closed
 }
 
 fn not_listed(which: &str) -> Refusal {
-    Refusal::denied(format!("permission denied to set parameter {which}"), "Only an administrator sets what is not on xds's list of settings.")
+    Refusal::denied(
+        format!("permission denied to set parameter {which}"),
+        "Only an administrator sets what is not on xds's list of settings.",
+    )
 }
 
 impl Walker<'_> {
@@ -183,10 +203,14 @@ impl Walker<'_> {
             // SET TRANSACTION and its like.
             VariableSetKind::VarSetMulti => return Ok(()),
             VariableSetKind::VarSetDefault | VariableSetKind::VarReset | VariableSetKind::VarSetCurrent => None,
-            VariableSetKind::VarSetValue => Some(set.args.first().and_then(tree::constant).map(text_of).unwrap_or_default()),
+            VariableSetKind::VarSetValue => {
+                Some(set.args.first().and_then(tree::constant).map(text_of).unwrap_or_default())
+            }
             VariableSetKind::Undefined => return Err(Refusal::not_understood("SET")),
         };
-        if let (Some(spelled), [only]) = (check_setting(self.environment, &set.name, value.as_deref())?, set.args.as_mut_slice()) {
+        if let (Some(spelled), [only]) =
+            (check_setting(self.environment, &set.name, value.as_deref())?, set.args.as_mut_slice())
+        {
             *only = build::text(spelled);
         }
         self.effects.touches.add(Setting::named(&set.name).map(Into::into).unwrap_or_default());
@@ -198,7 +222,9 @@ impl Walker<'_> {
         match self.origin {
             Origin::Client => {}
             Origin::PolicyFile => return Ok(()),
-            Origin::View | Origin::Body(_) => return Err(Refusal::denied("it calls set_config", "Only a server method with `checked: false` can.")),
+            Origin::View | Origin::Body(_) => {
+                return Err(Refusal::denied("it calls set_config", "Only a server method with `checked: false` can."));
+            }
         }
         let Some(known) = self.literal_text(name) else {
             (self.effects.touches, self.effects.sets_blindly) = (Touched::ALL, true);
@@ -208,12 +234,18 @@ impl Walker<'_> {
             return Ok(());
         };
         let setting = Setting::named(&known);
-        let depends_on_value = setting.is_some_and(|setting| setting != Setting::SearchPath) || FIXED.iter().any(|(fixed, _)| fixed.eq_ignore_ascii_case(&known));
+        let depends_on_value = setting.is_some_and(|setting| setting != Setting::SearchPath)
+            || FIXED.iter().any(|(fixed, _)| fixed.eq_ignore_ascii_case(&known));
         match (depends_on_value.then(|| self.literal_text(value)), setting) {
             (None, _) => drop(check_setting(self.environment, &known, Some(""))?),
-            (Some(Some(text)), _) => check_setting(self.environment, &known, Some(&text))?.into_iter().for_each(|spelled| *value = build::text(spelled)),
+            (Some(Some(text)), _) => check_setting(self.environment, &known, Some(&text))?
+                .into_iter()
+                .for_each(|spelled| *value = build::text(spelled)),
             (Some(None), None | Some(Setting::ClientEncoding)) => {
-                return Err(Refusal::unsupported(format!("xds must know the value that {known} is set to"), "Write it as a constant."));
+                return Err(Refusal::unsupported(
+                    format!("xds must know the value that {known} is set to"),
+                    "Write it as a constant.",
+                ));
             }
             (Some(None), Some(_)) => self.effects.sets_blindly = true,
         }
@@ -223,7 +255,12 @@ impl Walker<'_> {
 
     fn literal_text(&mut self, node: &Node) -> Option<String> {
         match &node.node {
-            Some(Kind::TypeCast(cast)) if cast.type_name.as_ref().is_some_and(|name| matches!(tree::words(&name.names)[..], ["text"] | ["pg_catalog", "text"])) => {
+            Some(Kind::TypeCast(cast))
+                if cast
+                    .type_name
+                    .as_ref()
+                    .is_some_and(|name| matches!(tree::words(&name.names)[..], ["text"] | ["pg_catalog", "text"])) =>
+            {
                 self.literal_text(cast.arg.as_deref()?)
             }
             _ => self.inspect(node).map(text_of),
@@ -240,14 +277,31 @@ impl Walker<'_> {
             build::operation(AExprKind::AexprOpAny, lower(), &["pg_catalog", "="], array)
         };
         let matches = |pattern: String| build::built_in(lower(), "~", build::text(&pattern));
-        let listed = LISTED.split(' ').chain(Setting::ALL.map(Setting::name)).filter(|name| *name != Setting::ClientEncoding.name());
+        let listed = LISTED
+            .split(' ')
+            .chain(Setting::ALL.map(Setting::name))
+            .filter(|name| *name != Setting::ClientEncoding.name());
         let family = matches(format!("^({})[^.]*$|^[^.]*({})$", FAMILY_STARTS.join("|"), FAMILY_ENDS.join("|")));
-        let closed = [matches(format!("^({})", CLOSED_PREFIXES.join("|").replace('.', "[.]"))), is_one_of(self.catalog.server.reserved_settings.iter().map(String::as_str).collect())];
+        let closed = [
+            matches(format!("^({})", CLOSED_PREFIXES.join("|").replace('.', "[.]"))),
+            is_one_of(self.catalog.server.reserved_settings.iter().map(String::as_str).collect()),
+        ];
         let dotted = build::all([matches("[.]".into()), build::not(build::any(closed))]);
         let allowed = build::any([is_one_of(listed.collect()), family, dotted]);
         let tested = build::case(vec![(allowed, given()), (not_listed("of that name").raised(), build::null())], None);
-        let once = build::offset_zero(build::select(vec![build::target(build::as_text(name), &alias)], Vec::new(), Vec::new()));
-        build::sublink(SubLinkType::ExprSublink, build::select(vec![build::target(tested, "")], vec![build::subselect(once, build::alias(&alias), false)], Vec::new()))
+        let once = build::offset_zero(build::select(
+            vec![build::target(build::as_text(name), &alias)],
+            Vec::new(),
+            Vec::new(),
+        ));
+        build::sublink(
+            SubLinkType::ExprSublink,
+            build::select(
+                vec![build::target(tested, "")],
+                vec![build::subselect(once, build::alias(&alias), false)],
+                Vec::new(),
+            ),
+        )
     }
 }
 

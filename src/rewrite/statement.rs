@@ -6,7 +6,9 @@ use std::sync::Arc;
 use super::enforced::Reuse;
 use super::query::Place;
 use super::walker::{Walk, Walker};
-use super::{Action, Effects, Enforced, Environment, Failure, Prepared, Refusal, Setting, Tokens, Touched, Transaction, generate};
+use super::{
+    Action, Effects, Enforced, Environment, Failure, Prepared, Refusal, Setting, Tokens, Touched, Transaction, generate,
+};
 use crate::access::Command;
 use crate::catalog::Oid;
 use crate::catalog::types::{OPAQUE, UNKNOWN};
@@ -51,7 +53,8 @@ pub fn split(text: &str) -> Result<Vec<Range<usize>>, Failure> {
 pub fn rewrite(request: Request, environment: &Environment) -> Result<Enforced, Failure> {
     enforce(request, environment).map_err(|failure| match failure {
         Failure::Refused(refusal) => {
-            let before = refusal.offset.and_then(|offset| request.tokens.text.get(..offset & !super::walker::CLIENT_LITERAL));
+            let before =
+                refusal.offset.and_then(|offset| request.tokens.text.get(..offset & !super::walker::CLIENT_LITERAL));
             Failure::Refused(Refusal { offset: before.map(|text| text.chars().count()), ..refusal })
         }
         other => other,
@@ -86,8 +89,15 @@ pub(super) fn single(text: &str) -> Result<Option<Node>, Failure> {
 pub(super) fn forwarded(Walked { tree, walker, is_verbatim }: Walked, request: Request) -> Result<Enforced, Failure> {
     let text = request.tokens.text;
     if is_verbatim {
-        let is_plain = matches!(walker.effects.action, Action::Plain) && walker.effects.touches.is_empty() && walker.inspected.is_empty();
-        return Ok(Enforced::new(text.into(), text, walker.effects, if is_plain { Reuse::Verbatim } else { Reuse::Never }));
+        let is_plain = matches!(walker.effects.action, Action::Plain)
+            && walker.effects.touches.is_empty()
+            && walker.inspected.is_empty();
+        return Ok(Enforced::new(
+            text.into(),
+            text,
+            walker.effects,
+            if is_plain { Reuse::Verbatim } else { Reuse::Never },
+        ));
     }
     let printed = print(tree, Layout::Compact).map_err(unprintable)?;
     let effects = Effects { policies: walker.policies.into_iter().collect(), ..walker.effects };
@@ -96,13 +106,21 @@ pub(super) fn forwarded(Walked { tree, walker, is_verbatim }: Walked, request: R
 
 pub(super) fn unprintable(error: SyntaxError) -> Failure {
     match Failure::from(error) {
-        Failure::Syntax(error) => Refusal::unsupported(format!("xds cannot forward this statement: {error}"), "Write it in another way.").into(),
+        Failure::Syntax(error) => {
+            Refusal::unsupported(format!("xds cannot forward this statement: {error}"), "Write it in another way.")
+                .into()
+        }
         other => other,
     }
 }
 
 /// Walks once in the hope that nothing can fail early, and again with care if something can.
-pub(super) fn walk<'a>(mut tree: Node, request: Request, environment: &'a Environment, for_display: bool) -> Result<Walked<'a>, Failure> {
+pub(super) fn walk<'a>(
+    mut tree: Node,
+    request: Request,
+    environment: &'a Environment,
+    for_display: bool,
+) -> Result<Walked<'a>, Failure> {
     let mut careful = false;
     loop {
         let mut walker = Walker::new(environment, request.tokens.free_prefix());
@@ -125,17 +143,27 @@ fn parameter_types(request: Request) -> Vec<Oid> {
     for (number, _) in request.tokens.parameters().filter(|(number, _)| (1..=usize::from(u16::MAX)).contains(number)) {
         types.resize(types.len().max(number), None);
         let declared = request.types.get(number - 1).copied().filter(|&oid| oid != 0 && oid != UNKNOWN);
-        types.get_mut(number - 1).into_iter().for_each(|known| *known = declared.or(Some(if known.is_some() { OPAQUE } else { UNKNOWN })));
+        types
+            .get_mut(number - 1)
+            .into_iter()
+            .for_each(|known| *known = declared.or(Some(if known.is_some() { OPAQUE } else { UNKNOWN })));
     }
     types.into_iter().map(|known| known.unwrap_or(OPAQUE)).collect()
 }
 
 fn can_mend_settings(tree: &Node) -> bool {
-    matches!(tree.node, Some(Kind::VariableSetStmt(_) | Kind::VariableShowStmt(_) | Kind::DiscardStmt(_) | Kind::TransactionStmt(_)))
+    matches!(
+        tree.node,
+        Some(Kind::VariableSetStmt(_) | Kind::VariableShowStmt(_) | Kind::DiscardStmt(_) | Kind::TransactionStmt(_))
+    )
 }
 
 /// The query is a statement of its own, since it is rewritten again whenever the user's rights change.
-fn prepare_statement(mut prepare: ast::PrepareStmt, request: Request, environment: &Environment) -> Result<Enforced, Failure> {
+fn prepare_statement(
+    mut prepare: ast::PrepareStmt,
+    request: Request,
+    environment: &Environment,
+) -> Result<Enforced, Failure> {
     let (text, mut walker) = (request.tokens.text, Walker::new(environment, String::new()));
     let resolve = |argument: &mut Node| match &mut argument.node {
         Some(Kind::TypeName(name)) => walker.type_name(name),
@@ -145,7 +173,8 @@ fn prepare_statement(mut prepare: ast::PrepareStmt, request: Request, environmen
     let start = request.tokens.after_as().unwrap_or(0);
     let tokens = Tokens::of(text.get(start..).unwrap_or_default())?;
     let inner = Request { tokens: &tokens, types: &types, ..request };
-    let query = walk(single(tokens.text)?.unwrap_or_default(), inner, environment, false).and_then(|walked| forwarded(walked, inner));
+    let query = walk(single(tokens.text)?.unwrap_or_default(), inner, environment, false)
+        .and_then(|walked| forwarded(walked, inner));
     let query = query.map_err(|failure| match failure {
         Failure::Refused(refusal) => Refusal { offset: refusal.offset.map(|offset| offset + start), ..refusal }.into(),
         other => other,
@@ -167,8 +196,15 @@ impl Walker<'_> {
         let is_administrator = self.rights.is_administrator();
         let kind = tree.node.as_mut().ok_or_else(|| Refusal::not_understood("statement"))?;
         match kind {
-            Kind::SelectStmt(select) if is_administrator && select.into_clause.is_some() => self.effects.action = Action::ChangeSchema,
-            Kind::SelectStmt(_) | Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_) | Kind::DeclareCursorStmt(_) => {
+            Kind::SelectStmt(select) if is_administrator && select.into_clause.is_some() => {
+                self.effects.action = Action::ChangeSchema
+            }
+            Kind::SelectStmt(_)
+            | Kind::InsertStmt(_)
+            | Kind::UpdateStmt(_)
+            | Kind::DeleteStmt(_)
+            | Kind::MergeStmt(_)
+            | Kind::DeclareCursorStmt(_) => {
                 if is_administrator && !names_proxy {
                     return Ok(false);
                 }
@@ -188,7 +224,9 @@ impl Walker<'_> {
                 self.copy(copy)?;
                 return Ok(!is_administrator || names_proxy);
             }
-            Kind::CallStmt(call) if !is_administrator => drop(self.function_call(call.funccall.get_or_insert_default())?),
+            Kind::CallStmt(call) if !is_administrator => {
+                drop(self.function_call(call.funccall.get_or_insert_default())?)
+            }
             Kind::ExecuteStmt(execute) => {
                 self.expressions(&mut execute.params)?;
                 self.effects.action = Action::Execute { name: execute.name.clone(), explained: false };
@@ -199,15 +237,26 @@ impl Walker<'_> {
                 return Ok(!is_administrator || Setting::named(&set.name).is_some());
             }
             // The database holds the login's context, and an acting user's pinned one overrides it.
-            Kind::VariableShowStmt(show) if Setting::named(&show.name) == Some(Setting::Context) && self.environment.pinned_context().is_some() => {
-                let value = build::target(build::as_text(build::text(&self.rights.identity.context)), Setting::Context.name());
-                (*tree, self.effects.tag) = (build::statement(build::select(vec![value], Vec::new(), Vec::new())), Some("SHOW"));
+            Kind::VariableShowStmt(show)
+                if Setting::named(&show.name) == Some(Setting::Context)
+                    && self.environment.pinned_context().is_some() =>
+            {
+                let value =
+                    build::target(build::as_text(build::text(&self.rights.identity.context)), Setting::Context.name());
+                (*tree, self.effects.tag) =
+                    (build::statement(build::select(vec![value], Vec::new(), Vec::new())), Some("SHOW"));
                 return Ok(true);
             }
-            Kind::TransactionStmt(transaction) => self.effects.action = Action::Transaction(self.transaction(transaction)?),
-            Kind::DeallocateStmt(deallocate) => self.effects.action = Action::Deallocate((!deallocate.isall).then(|| deallocate.name.clone())),
+            Kind::TransactionStmt(transaction) => {
+                self.effects.action = Action::Transaction(self.transaction(transaction)?)
+            }
+            Kind::DeallocateStmt(deallocate) => {
+                self.effects.action = Action::Deallocate((!deallocate.isall).then(|| deallocate.name.clone()))
+            }
             Kind::DiscardStmt(discard) => match discard.target() {
-                DiscardMode::DiscardAll => (self.effects.action, self.effects.touches) = (Action::DiscardAll, Touched::ALL),
+                DiscardMode::DiscardAll => {
+                    (self.effects.action, self.effects.touches) = (Action::DiscardAll, Touched::ALL)
+                }
                 DiscardMode::DiscardTemp => self.effects.action = Action::DiscardTemporary,
                 DiscardMode::DiscardPlans | DiscardMode::DiscardSequences | DiscardMode::Undefined => {}
             },
@@ -222,7 +271,10 @@ impl Walker<'_> {
             _ if is_administrator => (self.effects.action, self.effects.touches) = (Action::ChangeSchema, Touched::ALL),
             other => {
                 let hint = "Only an administrator runs statements other than queries, writes and those that control the session.";
-                return Err(Refusal::denied(format!("permission denied for a statement of this kind ({})", kind_name(other)), hint));
+                return Err(Refusal::denied(
+                    format!("permission denied for a statement of this kind ({})", kind_name(other)),
+                    hint,
+                ));
             }
         }
         Ok(!is_administrator)
@@ -235,8 +287,14 @@ impl Walker<'_> {
             Some(Kind::DeclareCursorStmt(declare)) => {
                 self.select_node(declare.query.as_deref_mut(), Place::OUTERMOST)?;
                 // It would take effect at some later FETCH, unseen.
-                if self.effects.sets_blindly || self.effects.flushes_constructs || self.effects.touches != Touched::ALL && !self.effects.touches.is_empty() {
-                    return Err(Refusal::unsupported("a cursor cannot change a setting that xds depends on", "Set it in a statement of its own."));
+                if self.effects.sets_blindly
+                    || self.effects.flushes_constructs
+                    || self.effects.touches != Touched::ALL && !self.effects.touches.is_empty()
+                {
+                    return Err(Refusal::unsupported(
+                        "a cursor cannot change a setting that xds depends on",
+                        "Set it in a statement of its own.",
+                    ));
                 }
                 Ok(false)
             }
@@ -250,10 +308,15 @@ impl Walker<'_> {
             TransStmtBegin | TransStmtStart => Ok(Transaction::Begin),
             TransStmtCommit | TransStmtRollback => Ok(Transaction::End { chain: statement.chain }),
             TransStmtSavepoint | TransStmtRelease | TransStmtRollbackTo => Ok(Transaction::Savepoint),
-            TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared if self.rights.is_administrator() => Ok(Transaction::End { chain: false }),
-            TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared | Undefined => {
-                Err(Refusal::denied("permission denied for two-phase commit", "All users share one database role, so one could finish another's transaction."))
+            TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared
+                if self.rights.is_administrator() =>
+            {
+                Ok(Transaction::End { chain: false })
             }
+            TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared | Undefined => Err(Refusal::denied(
+                "permission denied for two-phase commit",
+                "All users share one database role, so one could finish another's transaction.",
+            )),
         }
     }
 
@@ -285,6 +348,7 @@ fn kind_name(kind: &Kind) -> String {
     }
     let mut name = Name(String::new());
     let _ = write!(name, "{kind:?}");
-    let spaced = name.0.trim_end_matches("Stmt").chars().flat_map(|c| c.is_uppercase().then_some(' ').into_iter().chain([c]));
+    let spaced =
+        name.0.trim_end_matches("Stmt").chars().flat_map(|c| c.is_uppercase().then_some(' ').into_iter().chain([c]));
     spaced.collect::<String>().trim().to_uppercase()
 }

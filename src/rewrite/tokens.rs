@@ -10,7 +10,8 @@ const MAX_STATEMENT_BYTES: usize = 16 << 20;
 
 pub(super) fn require_bounded(text: &str) -> Result<(), Refusal> {
     if text.len() > MAX_STATEMENT_BYTES {
-        return Err(Refusal::new("54000", "the statement is longer than 16 MB").hint("Send the data as parameters or with COPY."));
+        return Err(Refusal::new("54000", "the statement is longer than 16 MB")
+            .hint("Send the data as parameters or with COPY."));
     }
     Ok(())
 }
@@ -39,7 +40,9 @@ impl<'a> Tokens<'a> {
 
     /// Each token's kind and bytes, comments included.
     pub(super) fn iter(&self) -> impl Iterator<Item = (Token, Range<usize>)> {
-        self.tokens.iter().map(|token| (token.token(), token.start.unsigned_abs() as usize..token.end.unsigned_abs() as usize))
+        self.tokens
+            .iter()
+            .map(|token| (token.token(), token.start.unsigned_abs() as usize..token.end.unsigned_abs() as usize))
     }
 
     pub(super) fn code(&self) -> impl Iterator<Item = (Token, Range<usize>)> {
@@ -68,7 +71,8 @@ impl<'a> Tokens<'a> {
     pub fn controls_transaction(&self) -> bool {
         use Token::{AbortP, BeginP, Commit, EndP, Release, Rollback, Savepoint, Start};
         let first = self.code().map(|(kind, _)| kind).find(|kind| *kind != Token::Ascii59);
-        first.is_none_or(|kind| matches!(kind, AbortP | BeginP | Commit | EndP | Release | Rollback | Savepoint | Start))
+        first
+            .is_none_or(|kind| matches!(kind, AbortP | BeginP | Commit | EndP | Release | Rollback | Savepoint | Start))
     }
 
     pub(super) fn hints(&self) -> Hints {

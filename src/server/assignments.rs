@@ -15,7 +15,11 @@ use crate::wire::describe_error;
 
 const TICK: Duration = Duration::from_millis(100);
 
-pub async fn users(rules: &Arc<Rules>, assignment: &RoleAssignment, client: &Client) -> Result<BTreeSet<String>, String> {
+pub async fn users(
+    rules: &Arc<Rules>,
+    assignment: &RoleAssignment,
+    client: &Client,
+) -> Result<BTreeSet<String>, String> {
     let query = assignment_query(rules, &assignment.query).map_err(|refusal| refusal.message)?;
     let rows = client.query_typed(query.sql(), &[]).await.map_err(|error| describe_error(&error))?;
     Ok(rows.iter().filter_map(|row| row.try_get(0).ok()).collect())
@@ -43,7 +47,9 @@ pub async fn follow(shared: &Shared) -> Infallible {
             };
             match result.await {
                 Ok(users) => publish(shared, &rules, name, users),
-                Err(cause) => tracing::error!(?cause, "the query of role assignment {name} failed; its last result stands"),
+                Err(cause) => {
+                    tracing::error!(?cause, "the query of role assignment {name} failed; its last result stands")
+                }
             }
         }
     }

@@ -72,21 +72,34 @@ pub async fn load(folder: &Path, upstream: &Upstream) -> Result<Loaded, Problem>
 }
 
 /// A new model, which must fit whole.
-pub(super) async fn admit(model: Arc<Model>, catalog: Arc<Catalog>, earlier: Option<&Rules>, client: &Client) -> Result<(Arc<Rules>, Arc<Roster>), Problem> {
+pub(super) async fn admit(
+    model: Arc<Model>,
+    catalog: Arc<Catalog>,
+    earlier: Option<&Rules>,
+    client: &Client,
+) -> Result<(Arc<Rules>, Arc<Roster>), Problem> {
     let rules = fit(model.clone(), catalog, earlier, client).await?;
     let mut errors = rules.errors();
     let mut roster = Roster { model: model.clone(), assigned: Default::default() };
     for (name, assignment) in model.role_assignments.iter().filter(|_| rules.errors().is_empty()) {
         match assignments::users(&rules, assignment, client).await {
             Ok(users) => drop(roster.assigned.insert(name.clone(), Arc::new(users))),
-            Err(cause) => errors.push(Diagnostic::error(format!("the query of role assignment `{name}` failed: {cause}")).at(&assignment.query.place)),
+            Err(cause) => errors.push(
+                Diagnostic::error(format!("the query of role assignment `{name}` failed: {cause}"))
+                    .at(&assignment.query.place),
+            ),
         }
     }
     if errors.is_empty() { Ok((rules, Arc::new(roster))) } else { Err(errors.into()) }
 }
 
 /// The rules, with a note of each part that does not fit.
-pub(super) async fn fit(model: Arc<Model>, catalog: Arc<Catalog>, earlier: Option<&Rules>, client: &Client) -> Result<Arc<Rules>, Problem> {
+pub(super) async fn fit(
+    model: Arc<Model>,
+    catalog: Arc<Catalog>,
+    earlier: Option<&Rules>,
+    client: &Client,
+) -> Result<Arc<Rules>, Problem> {
     let rules = Arc::new(Rules::bind(model.clone(), catalog, earlier));
     let (probes, mut misfits) = (probes(&rules, &model), audit_functions(&rules));
     let texts = probes.iter().map(|probe| probe.statement.as_ref().map_or("", |printed| &printed.text));
@@ -95,9 +108,16 @@ pub(super) async fn fit(model: Arc<Model>, catalog: Arc<Catalog>, earlier: Optio
             (Err(error), _) => error.clone(),
             (Ok(_), Ok(_)) => continue,
             // Classes 08 and 5x are about the server, not about the SQL.
-            (Ok(_), Err(error)) => match error.as_db_error().filter(|error| !error.code().code().starts_with('5') && !error.code().code().starts_with("08")) {
+            (Ok(_), Err(error)) => match error
+                .as_db_error()
+                .filter(|error| !error.code().code().starts_with('5') && !error.code().code().starts_with("08"))
+            {
                 Some(error) => {
-                    let position = if let Some(ErrorPosition::Original(position)) = error.position() { Some(*position as usize) } else { None };
+                    let position = if let Some(ErrorPosition::Original(position)) = error.position() {
+                        Some(*position as usize)
+                    } else {
+                        None
+                    };
                     probe.diagnose(error.message(), error.hint(), position)
                 }
                 None => return Err(error.into()),

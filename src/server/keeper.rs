@@ -40,11 +40,26 @@ pub fn hangups() -> Result<Signal, Problem> {
     signal(SignalKind::hangup()).map_err(|error| format!("cannot listen for SIGHUP: {error}").into())
 }
 
-pub async fn keep(folder: PathBuf, loaded: Loaded, shared: Arc<Shared>, rechecks: UnboundedReceiver<Recheck>, hangups: Signal) -> Infallible {
+pub async fn keep(
+    folder: PathBuf,
+    loaded: Loaded,
+    shared: Arc<Shared>,
+    rechecks: UnboundedReceiver<Recheck>,
+    hangups: Signal,
+) -> Infallible {
     let Loaded { files, fingerprint, client, rules, roster } = loaded;
     drop((rules, roster));
     let (tried, seen) = (Some(files.clone()), Some(files));
-    let keeper = Keeper { folder, shared: shared.clone(), client, tried, seen, awaits_schema: false, fingerprint, failed_at: None };
+    let keeper = Keeper {
+        folder,
+        shared: shared.clone(),
+        client,
+        tried,
+        seen,
+        awaits_schema: false,
+        fingerprint,
+        failed_at: None,
+    };
     tokio::select! {
         never = keeper.run(rechecks, hangups) => never,
         never = assignments::follow(&shared) => never,
@@ -89,7 +104,10 @@ impl Keeper {
         match self.try_reload().await {
             Ok(()) => tracing::info!("reloaded the policy files"),
             Err(problem) => {
-                tracing::error!("the policy files were not taken up, and the old ones stay in force\n{}", problem.render(false));
+                tracing::error!(
+                    "the policy files were not taken up, and the old ones stay in force\n{}",
+                    problem.render(false)
+                );
                 self.awaits_schema |= matches!(problem, Problem::Other(_));
             }
         }
@@ -119,7 +137,10 @@ impl Keeper {
                 }
                 Err(problem) => {
                     if self.failed_at.replace(Instant::now()).is_none() {
-                        tracing::warn!("cannot check the schema, so the last known one stands; {}", problem.render(false));
+                        tracing::warn!(
+                            "cannot check the schema, so the last known one stands; {}",
+                            problem.render(false)
+                        );
                     }
                     SCHEMA_INTERVAL * 5
                 }
@@ -145,7 +166,10 @@ impl Keeper {
             let rules = fit(earlier.model.clone(), catalog, Some(&earlier), &self.client).await?;
             let render = |rules: &crate::access::Rules| policy::render(&rules.errors(), false);
             if !rules.errors().is_empty() && render(&rules) != render(&earlier) {
-                tracing::error!("the policy files no longer fit the schema, and the tables concerned are closed\n{}", render(&rules));
+                tracing::error!(
+                    "the policy files no longer fit the schema, and the tables concerned are closed\n{}",
+                    render(&rules)
+                );
             }
             self.shared.snapshots.publish(rules, self.shared.snapshots.current().roster.clone());
             self.fingerprint = fingerprint;

@@ -17,8 +17,16 @@ use crate::sql::STACK_SIZE;
 const MAX_UNADMITTED: usize = 256;
 
 /// Opens the port. The future ends only if accepting fails for good.
-pub fn start(address: SocketAddr, threads: usize, max_connections: usize, shared: Arc<Shared>) -> Result<impl Future<Output = Result<(), Problem>> + use<>, Problem> {
-    let workers = (0..threads).map(|_| worker()).collect::<io::Result<Vec<_>>>().map_err(|error| format!("cannot start a thread: {error}"))?;
+pub fn start(
+    address: SocketAddr,
+    threads: usize,
+    max_connections: usize,
+    shared: Arc<Shared>,
+) -> Result<impl Future<Output = Result<(), Problem>> + use<>, Problem> {
+    let workers = (0..threads)
+        .map(|_| worker())
+        .collect::<io::Result<Vec<_>>>()
+        .map_err(|error| format!("cannot start a thread: {error}"))?;
     let first = workers.first().cloned().ok_or_else(|| "there must be a thread".to_owned())?;
     let listener = {
         let _runtime = first.enter();
@@ -48,7 +56,10 @@ fn worker() -> io::Result<Handle> {
         .thread_keep_alive(Duration::from_secs(u32::MAX.into()))
         .build()?;
     let handle = runtime.handle().clone();
-    std::thread::Builder::new().name("xds-worker".into()).stack_size(STACK_SIZE).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    std::thread::Builder::new()
+        .name("xds-worker".into())
+        .stack_size(STACK_SIZE)
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)
 }
 

@@ -31,7 +31,12 @@ pub async fn serve(options: Options) -> Result<(), Problem> {
     let loaded = load(&options.policies, &options.upstream).await?;
     let first = Snapshot { generation: 1, rules: loaded.rules.clone(), roster: loaded.roster.clone() };
     let (snapshots, rechecks) = Snapshots::new(first);
-    let shared = Arc::new(Shared { upstream: options.upstream, limits: options.limits, snapshots, cache: Cache::new(options.cache_bytes) });
+    let shared = Arc::new(Shared {
+        upstream: options.upstream,
+        limits: options.limits,
+        snapshots,
+        cache: Cache::new(options.cache_bytes),
+    });
     let accepting = listener::start(options.listen, options.threads, options.max_connections, shared.clone())?;
     tokio::select! {
         never = keeper::keep(options.policies, loaded, shared, rechecks, hangups) => match never {},

@@ -14,7 +14,11 @@ impl Session {
                 Ok(plan) => break plan,
                 Err(Failure::Unfilled(needed)) => name = needed,
                 Err(Failure::Refused(refusal)) => return Err(self.refuse(&refusal).await),
-                Err(_) => return Err(self.refuse(&Refusal::new("XX000", format!("construct {name} cannot be filled"))).await),
+                Err(_) => {
+                    return Err(self
+                        .refuse(&Refusal::new("XX000", format!("construct {name} cannot be filled")))
+                        .await);
+                }
             }
         };
         let limit = self.shared.limits.inline_construct_rows;

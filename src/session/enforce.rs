@@ -16,7 +16,9 @@ pub fn quick_tokens(text: &str) -> Option<Tokens<'_>> {
 }
 
 /// Runs `work` where it holds up no other client.
-pub async fn aside<T: Send + 'static>(work: impl FnOnce() -> Result<T, Failure> + Send + 'static) -> Result<T, Failure> {
+pub async fn aside<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
+) -> Result<T, Failure> {
     let result = tokio::task::spawn_blocking(work).await;
     result.unwrap_or_else(|_| Err(Refusal::new("XX000", "xds failed while it rewrote this statement").into()))
 }
@@ -28,17 +30,31 @@ impl Session {
         }
         match self.state.encoding.decode(text) {
             Some(text) => Ok(text),
-            None => Err(Box::pin(self.refuse(&Refusal::new("22021", "invalid byte sequence for the client encoding"))).await),
+            None => {
+                Err(Box::pin(self.refuse(&Refusal::new("22021", "invalid byte sequence for the client encoding")))
+                    .await)
+            }
         }
     }
 
     /// `tokens` are those of `text`, if [`quick_tokens`] gives any. Returns the digest of the environment that was used,
     /// too, since a reload can come at any wait.
-    pub(super) async fn enforce(&mut self, text: &str, tokens: Option<&Tokens<'_>>, types: &[Oid]) -> Step<(Arc<Enforced>, u128)> {
+    pub(super) async fn enforce(
+        &mut self,
+        text: &str,
+        tokens: Option<&Tokens<'_>>,
+        types: &[Oid],
+    ) -> Step<(Arc<Enforced>, u128)> {
         // In a failed transaction nothing can be read back, and ROLLBACK must still get through.
         let needs_settings = !tokens.is_some_and(Tokens::controls_transaction);
-        if needs_settings { self.update_environment().await? } else { self.follow_snapshot()? }
-        let cached = tokens.and_then(|tokens| self.shared.cache.get(Request { tokens, types, executed: None }, &self.state.environment));
+        if needs_settings {
+            self.update_environment().await?
+        } else {
+            self.follow_snapshot()?
+        }
+        let cached = tokens.and_then(|tokens| {
+            self.shared.cache.get(Request { tokens, types, executed: None }, &self.state.environment)
+        });
         match cached {
             Some(enforced) => Ok((Arc::new(enforced), self.state.environment.digest)),
             None => Box::pin(self.rewrite(Prepared { text: text.into(), types: types.to_vec() }, needs_settings)).await,
@@ -60,11 +76,17 @@ impl Session {
             let work = (self.shared.clone(), self.state.environment.clone(), statement.clone(), executed.clone());
             let result = aside(move || {
                 let (shared, environment, statement, executed) = work;
-                let request = Request { tokens: &Tokens::of(&statement.text)?, types: &statement.types, executed: executed.as_ref() };
+                let request = Request {
+                    tokens: &Tokens::of(&statement.text)?,
+                    types: &statement.types,
+                    executed: executed.as_ref(),
+                };
                 rewrite(request, &environment).inspect(|enforced| shared.cache.insert(request, &environment, enforced))
             });
             match result.await {
-                Ok(enforced) if is_confirmed || !enforced.effects().doubts_catalog => return Ok((Arc::new(enforced), digest)),
+                Ok(enforced) if is_confirmed || !enforced.effects().doubts_catalog => {
+                    return Ok((Arc::new(enforced), digest));
+                }
                 Ok(_) => should_confirm = true,
                 Err(Failure::Refused(_)) if !is_confirmed => should_confirm = true,
                 Err(Failure::Unfilled(name)) => self.fill_construct(name).await?,
@@ -83,7 +105,9 @@ impl Session {
                 self.relay.syntax_error = None;
                 stop
             }
-            Failure::Unfilled(_) | Failure::Executes(_) => self.refuse(&Refusal::new("XX000", "the statement cannot be rewritten")).await,
+            Failure::Unfilled(_) | Failure::Executes(_) => {
+                self.refuse(&Refusal::new("XX000", "the statement cannot be rewritten")).await
+            }
         }
     }
 }

@@ -86,7 +86,11 @@ impl Session {
         if self.statements.portal_batch(name).is_some_and(|batch| self.queue.is_unanswered(batch)) {
             self.outcome().await?;
         }
-        if !self.statements.portal(name).is_some_and(|statement| matches!(statement.effects().action, Action::Transaction(_))) {
+        if !self
+            .statements
+            .portal(name)
+            .is_some_and(|statement| matches!(statement.effects().action, Action::Transaction(_)))
+        {
             self.update_environment().await?;
         }
         Ok(self.statements.portal(name).cloned())

@@ -29,7 +29,11 @@ impl From<Refusal> for Turned {
 
 impl From<io::Error> for Turned {
     fn from(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::InvalidData { Refusal::new("08P01", error.to_string()).into() } else { Self::Quietly }
+        if error.kind() == io::ErrorKind::InvalidData {
+            Refusal::new("08P01", error.to_string()).into()
+        } else {
+            Self::Quietly
+        }
     }
 }
 
@@ -54,14 +58,17 @@ pub async fn serve(stream: Box<dyn Stream>, shared: Arc<Shared>, admitted: bool)
 async fn log_in(client: &mut Peer, shared: &Shared, admitted: bool) -> Result<(Peer, Greeting, State), Turned> {
     let mut parameters = startup_parameters(client, shared).await?;
     if !admitted {
-        return Err(Refusal::new("53300", "sorry, too many clients already").hint("The proxy's --max-connections sets the limit.").into());
+        return Err(Refusal::new("53300", "sorry, too many clients already")
+            .hint("The proxy's --max-connections sets the limit.")
+            .into());
     }
     let mut take = |name: &str| parameters.extract_if(.., |(other, _)| other == name).last().map(|(_, value)| value);
     let user = take("user").ok_or_else(|| Refusal::new("28000", "no user name specified in startup packet"))?;
     let (database, options, replication) = (take("database"), take("options"), take("replication"));
 
     let snapshot = shared.snapshots.current();
-    let verifier = snapshot.rules.model.users.get(&user).filter(|user| user.enabled).and_then(|user| user.password.as_ref());
+    let verifier =
+        snapshot.rules.model.users.get(&user).filter(|user| user.enabled).and_then(|user| user.password.as_ref());
     let is_proven = auth::log_in(client, &user, verifier).await?;
     let Some(identity) = snapshot.roster.identity(&user).filter(|_| is_proven) else {
         tracing::info!(?user, "a login failed");
@@ -75,14 +82,23 @@ async fn log_in(client: &mut Peer, shared: &Shared, admitted: bool) -> Result<(P
         return Err(refusal.hint(format!("This proxy serves the database \"{served}\".")).into());
     }
     if replication.is_some_and(|value| !["0", "off", "false", "no"].contains(&value.to_lowercase().as_str())) {
-        return Err(Refusal::unsupported("replication connections are not allowed", "Connect to the database directly.").into());
+        return Err(Refusal::unsupported(
+            "replication connections are not allowed",
+            "Connect to the database directly.",
+        )
+        .into());
     }
     let options = startup::split_options(&options.unwrap_or_default());
-    let options = options.map_err(|word| Refusal::unsupported(format!("the option {word} is not allowed"), "Use -c name=value."))?;
+    let options = options
+        .map_err(|word| Refusal::unsupported(format!("the option {word} is not allowed"), "Use -c name=value."))?;
     let (settings, defaults) = defaults(&snapshot, &identity, options.into_iter().chain(parameters).collect())?;
 
     let (upstream, greeting) = shared.upstream.connect(&defaults).await.map_err(Turned::Away)?;
-    let name = greeting.parameters.iter().find(|(name, _)| name == b"client_encoding").map(|(_, value)| String::from_utf8_lossy(value));
+    let name = greeting
+        .parameters
+        .iter()
+        .find(|(name, _)| name == b"client_encoding")
+        .map(|(_, value)| String::from_utf8_lossy(value));
     let state = State::new(snapshot, identity, settings, &name.unwrap_or_default())?;
     greeting.parameters.iter().for_each(|(name, value)| backend::parameter_status(&mut client.output, name, value));
     backend::key_data(&mut client.output, &greeting.key);
@@ -117,10 +133,21 @@ async fn startup_parameters(client: &mut Peer, shared: &Shared) -> Result<Vec<(S
 
 /// Checks the settings that the client asks for. Returns the values that the connection starts with, and that RESET
 /// goes back to.
-fn defaults(snapshot: &Snapshot, login: &Identity, mut asked: Vec<(String, String)>) -> Result<(Settings, Vec<(String, Vec<u8>)>), Refusal> {
+fn defaults(
+    snapshot: &Snapshot,
+    login: &Identity,
+    mut asked: Vec<(String, String)>,
+) -> Result<(Settings, Vec<(String, Vec<u8>)>), Refusal> {
     let mut settings = Settings { context: login.context.clone(), ..Settings::new(&login.user) };
     let environment = |settings: &Settings| {
-        Environment::new(snapshot.generation, &snapshot.rules, &snapshot.roster, login.clone(), settings, Fills::default())
+        Environment::new(
+            snapshot.generation,
+            &snapshot.rules,
+            &snapshot.roster,
+            login.clone(),
+            settings,
+            Fills::default(),
+        )
     };
     // These two decide who may set the others.
     asked.sort_by_key(|(name, _)| ![Setting::SysadminMode, Setting::UserId].map(Some).contains(&Setting::named(name)));

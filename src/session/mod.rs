@@ -86,7 +86,10 @@ impl Session {
             _ if self.queue.is_skipping => return Ok(()),
             Message::Query(text) => return self.query(text).await,
             Message::FunctionCall => {
-                let refusal = Refusal::unsupported("the fast-path function call is not allowed", "Call the function in a SELECT.");
+                let refusal = Refusal::unsupported(
+                    "the fast-path function call is not allowed",
+                    "Call the function in a SELECT.",
+                );
                 return self.refuse_query(refusal).await;
             }
             Message::Flush => {

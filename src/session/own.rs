@@ -29,8 +29,13 @@ impl Answer {
         let text = |bytes: &[u8]| encoding.decode(bytes).unwrap_or_else(|| String::from_utf8_lossy(bytes)).into_owned();
         match (tag, answers.last_mut()) {
             (b't', Some(answer)) => answer.parameters = Reader(body).list(Reader::number)?,
-            (b'T', Some(answer)) => answer.columns = backend::read_columns(body)?.into_iter().map(|(name, oid)| (text(&name), oid)).collect(),
-            (b'D', Some(answer)) => answer.rows.push(backend::read_row(body)?.into_iter().map(|value| value.map(text)).collect()),
+            (b'T', Some(answer)) => {
+                answer.columns =
+                    backend::read_columns(body)?.into_iter().map(|(name, oid)| (text(&name), oid)).collect()
+            }
+            (b'D', Some(answer)) => {
+                answer.rows.push(backend::read_row(body)?.into_iter().map(|value| value.map(text)).collect())
+            }
             (b'C', Some(answer)) => answer.tag = text(Reader(body).string()?),
             _ => {}
         }
@@ -62,7 +67,10 @@ impl Session {
         frontend::close(out, portal);
         frontend::close(out, Object::Statement(OWN_NAME));
         for awaits in [Awaits::Close, Awaits::Bind, Awaits::Describe, Awaits::Execute, Awaits::Close, Awaits::Close] {
-            self.queue.push(Pending { hides_rows: hides_rows && awaits == Awaits::Execute, ..Pending::new(awaits, Owner::Proxy) });
+            self.queue.push(Pending {
+                hides_rows: hides_rows && awaits == Awaits::Execute,
+                ..Pending::new(awaits, Owner::Proxy)
+            });
         }
     }
 

@@ -11,7 +11,10 @@ impl Session {
     /// Waits for the client's next message.
     pub(super) async fn client_frame(&mut self) -> Step<Frame> {
         let is_ready = |session: &Self| !session.upstream.is_congested() && !session.relay.is_copying;
-        self.pump(|session| Ok(session.client.whole_frame(session.shared.limits.message_bytes)?.filter(|_| is_ready(session)))).await
+        self.pump(|session| {
+            Ok(session.client.whole_frame(session.shared.limits.message_bytes)?.filter(|_| is_ready(session)))
+        })
+        .await
     }
 
     /// Waits until the database has answered all that was sent.
@@ -62,7 +65,11 @@ impl Session {
         }
         if self.relay.client_has_left {
             // Its last messages are in the buffer; once they are used up, nothing more can come.
-            return if self.queue.is_empty() && !before.0 || self.relay.is_copying { Err(Stop::Closed(None)) } else { Ok(false) };
+            return if self.queue.is_empty() && !before.0 || self.relay.is_copying {
+                Err(Stop::Closed(None))
+            } else {
+                Ok(false)
+            };
         }
         // Reading ahead also shows that a client has gone while its statement runs.
         if !self.client.is_saturated() || self.client.whole_frame(self.shared.limits.message_bytes)?.is_none() {
@@ -89,7 +96,9 @@ impl Session {
         while self.relay.is_copying && !self.upstream.is_congested() {
             let Some(frame) = self.client.whole_frame(self.shared.limits.message_bytes)? else { break };
             match frame.tag {
-                b'd' | b'c' | b'f' => self.upstream.output.extend_from_slice(self.client.unread().get(..frame.size).unwrap_or_default()),
+                b'd' | b'c' | b'f' => {
+                    self.upstream.output.extend_from_slice(self.client.unread().get(..frame.size).unwrap_or_default())
+                }
                 // The database would ignore these, and send no reply.
                 b'H' | b'S' => {}
                 _ => return Err(Malformed("unexpected message during COPY from stdin").into()),

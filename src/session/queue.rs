@@ -56,7 +56,15 @@ pub struct Queue {
 
 impl Default for Queue {
     fn default() -> Self {
-        Self { pending: VecDeque::new(), boundaries: 0, batches_sent: 0, batches_answered: 0, is_batch_open: false, is_skipping: false, status: b'I' }
+        Self {
+            pending: VecDeque::new(),
+            boundaries: 0,
+            batches_sent: 0,
+            batches_answered: 0,
+            is_batch_open: false,
+            is_skipping: false,
+            status: b'I',
+        }
     }
 }
 

@@ -32,7 +32,10 @@ pub struct Relay {
 
 impl Relay {
     pub fn new(parameters: Vec<(Vec<u8>, Vec<u8>)>) -> Self {
-        Self { parameters: parameters.into_iter().map(|(name, value)| (name, value, None)).collect(), ..Default::default() }
+        Self {
+            parameters: parameters.into_iter().map(|(name, value)| (name, value, None)).collect(),
+            ..Default::default()
+        }
     }
 
     pub fn is_inside_message(&self) -> bool {
@@ -63,7 +66,11 @@ impl Session {
         if self.relay.remainder > 0 {
             self.take_run(self.relay.remainder, self.relay.drops_remainder);
         }
-        let Some(head) = self.queue.head().filter(|head| self.relay.remainder == 0 && (head.owner != Owner::Proxy || head.hides_rows)) else {
+        let Some(head) = self
+            .queue
+            .head()
+            .filter(|head| self.relay.remainder == 0 && (head.owner != Owner::Proxy || head.hides_rows))
+        else {
             return Ok(());
         };
         let (unread, mut run) = (self.upstream.unread(), 0);
@@ -96,14 +103,18 @@ impl Session {
         };
         let is_last = match (tag, awaits) {
             (b'Z', Awaits::Sync | Awaits::Query) => return self.ready(Reader(body).byte()?),
-            (b'1', Awaits::Parse) | (b'2', Awaits::Bind) | (b'3', Awaits::Close) | (b'T' | b'n', Awaits::Describe) => true,
+            (b'1', Awaits::Parse) | (b'2', Awaits::Bind) | (b'3', Awaits::Close) | (b'T' | b'n', Awaits::Describe) => {
+                true
+            }
             (b'C' | b'I' | b's', Awaits::Execute) => true,
             (b't', Awaits::Describe) | (b'T' | b'C' | b'I', Awaits::Query) => false,
             (b'D' | b'G' | b'H' | b'c', Awaits::Execute | Awaits::Query) => false,
             _ => return Err(unexpected.into()),
         };
         let effects = self.queue.head().and_then(|head| head.statement.as_ref()).map(|statement| statement.effects());
-        let (own_tag, is_staged) = effects.map_or((None, false), |effects| (effects.tag, matches!(effects.action, crate::rewrite::Action::StagedCopy(_))));
+        let (own_tag, is_staged) = effects.map_or((None, false), |effects| {
+            (effects.tag, matches!(effects.action, crate::rewrite::Action::StagedCopy(_)))
+        });
         match (tag, own_tag) {
             _ if owner == Owner::Proxy => Answer::collect(&mut self.relay.answers, tag, body, self.state.encoding)?,
             (b'T', _) if hides_rows && awaits == Awaits::Describe => backend::no_data(&mut self.client.output),

@@ -35,7 +35,8 @@ impl Session {
         let is_own = self.queue.head().is_some_and(|head| head.owner == Owner::Proxy && !head.hides_rows)
             || self.relay.expects_begin_warning && report.get(Report::CODE) == b"25001";
         // What is meant for the server's log can hold plans and values.
-        let is_for_log = matches!(report.get(Report::SEVERITY), b"LOG" | b"DEBUG") && !self.state.environment.rights.is_administrator();
+        let is_for_log = matches!(report.get(Report::SEVERITY), b"LOG" | b"DEBUG")
+            && !self.state.environment.rights.is_administrator();
         if !is_own && !is_for_log {
             self.edited(report).write(b'N', &mut self.client.output);
         }
@@ -46,21 +47,35 @@ impl Session {
         let (encoding, offset) = (self.state.encoding, self.relay.offset);
         let text = |report: &Report, field| report.text(field, encoding);
         let (code, position) = (text(&report, Report::CODE), text(&report, Report::POSITION).parse::<usize>().ok());
-        let unknown_syntax = self.relay.syntax_error.take_if(|_| code == "42601" && position.is_none() && self.queue.head().is_some_and(|head| head.owner == Owner::Proxy));
+        let unknown_syntax = self.relay.syntax_error.take_if(|_| {
+            code == "42601" && position.is_none() && self.queue.head().is_some_and(|head| head.owner == Owner::Proxy)
+        });
         let refusal = unknown_syntax.map(|message| Refusal::new("42601", message));
         if let Some(refusal) = refusal.or_else(|| Refusal::from_error(&code, &text(&report, Report::MESSAGE))) {
-            return Report::new(&text(&report, Report::SEVERITY), &Refusal { offset: refusal.offset.map(|own| own.saturating_add(offset)), ..refusal }, encoding);
+            return Report::new(
+                &text(&report, Report::SEVERITY),
+                &Refusal { offset: refusal.offset.map(|own| own.saturating_add(offset)), ..refusal },
+                encoding,
+            );
         }
         let statement = self.queue.head().and_then(|head| head.statement.as_ref());
-        let position = statement.zip(position).and_then(|(statement, position)| statement.source_offset(position.checked_sub(1)?));
-        report.replace(Report::POSITION, position.map(|own| (own + offset + 1).to_string()).as_ref().map(String::as_bytes));
+        let position =
+            statement.zip(position).and_then(|(statement, position)| statement.source_offset(position.checked_sub(1)?));
+        report.replace(
+            Report::POSITION,
+            position.map(|own| (own + offset + 1).to_string()).as_ref().map(String::as_bytes),
+        );
         if let Some(Action::StagedCopy(staging)) = statement.map(|statement| &statement.effects().action) {
             let context = text(&report, Report::CONTEXT).replacen(&staging.names.0, &staging.names.1, 1);
-            report.replace(Report::CONTEXT, Some(&*encoding.encode_lossily(&context)).filter(|context| !context.is_empty()));
+            report.replace(
+                Report::CONTEXT,
+                Some(&*encoding.encode_lossily(&context)).filter(|context| !context.is_empty()),
+            );
         }
         let table = TableName { schema: text(&report, Report::SCHEMA), name: text(&report, Report::TABLE) };
         let is_constraint = code.starts_with("23") && !table.name.is_empty() || code == "44000";
-        if is_constraint && !may_see_detail(&self.state.environment.rights, &table, &text(&report, Report::CONSTRAINT)) {
+        if is_constraint && !may_see_detail(&self.state.environment.rights, &table, &text(&report, Report::CONSTRAINT))
+        {
             report.replace(Report::DETAIL, None);
         }
         report
@@ -73,6 +88,7 @@ fn may_see_detail(rights: &Rights, table: &TableName, constraint: &str) -> bool 
     rights.is_administrator()
         || catalog.table(table).is_some_and(|table| {
             let keys = table.foreign_keys.iter().filter(|key| key.name == constraint);
-            rights.sees_all_of(table) && keys.filter_map(|key| catalog.relation(key.referenced)).all(|other| rights.sees_all_of(other))
+            rights.sees_all_of(table)
+                && keys.filter_map(|key| catalog.relation(key.referenced)).all(|other| rights.sees_all_of(other))
         })
 }

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use super::{Session, Snapshot, Snapshots, Step, Stop};
 use crate::access::Identity;
-use crate::rewrite::{Action, Effects, Enforced, Environment, Fills, Refusal, Setting, Settings, Touched, check_setting};
+use crate::rewrite::{
+    Action, Effects, Enforced, Environment, Fills, Refusal, Setting, Settings, Touched, check_setting,
+};
 use crate::sql::Encoding;
 
 pub struct State {
@@ -31,7 +33,14 @@ pub struct State {
 
 impl State {
     pub fn new(snapshot: Arc<Snapshot>, login: Identity, settings: Settings, encoding: &str) -> Result<Self, Refusal> {
-        let environment = Environment::new(snapshot.generation, &snapshot.rules, &snapshot.roster, login.clone(), &settings, Fills::default());
+        let environment = Environment::new(
+            snapshot.generation,
+            &snapshot.rules,
+            &snapshot.roster,
+            login.clone(),
+            &settings,
+            Fills::default(),
+        );
         check_setting(&environment, Setting::ClientEncoding.name(), Some(encoding))?;
         Ok(Self {
             encoding: Encoding::named(encoding, &snapshot.rules.catalog.server.encoding).unwrap_or(Encoding::Utf8),
@@ -50,7 +59,14 @@ impl State {
 
     pub fn rebuild(&mut self) {
         let Snapshot { generation, rules, roster } = &*self.snapshot;
-        self.environment = Arc::new(Environment::new(*generation, rules, roster, self.login.clone(), &self.settings, self.fills.clone()));
+        self.environment = Arc::new(Environment::new(
+            *generation,
+            rules,
+            roster,
+            self.login.clone(),
+            &self.settings,
+            self.fills.clone(),
+        ));
     }
 
     fn forget_fills(&mut self) {
@@ -110,7 +126,8 @@ impl State {
         if let Ok(name @ ("client_encoding" | "standard_conforming_strings")) = std::str::from_utf8(name) {
             let value = String::from_utf8_lossy(value);
             check_setting(&self.environment, name, Some(&value)).map_err(|refusal| Stop::Closed(Some(refusal)))?;
-            self.encoding = Encoding::named(&value, &self.snapshot.rules.catalog.server.encoding).unwrap_or(self.encoding);
+            self.encoding =
+                Encoding::named(&value, &self.snapshot.rules.catalog.server.encoding).unwrap_or(self.encoding);
         }
         Ok(())
     }
@@ -128,7 +145,9 @@ impl Session {
             return Ok(());
         }
         let snapshot = self.shared.snapshots.current();
-        let removed = || Stop::Closed(Some(Refusal::new("28000", "terminating connection because the user was removed or disabled")));
+        let removed = || {
+            Stop::Closed(Some(Refusal::new("28000", "terminating connection because the user was removed or disabled")))
+        };
         let is_listed = snapshot.rules.model.users.contains_key(&state.login.user);
         state.login = snapshot.roster.identity(&state.login.user).filter(|_| is_listed).ok_or_else(removed)?;
         if !Arc::ptr_eq(&snapshot.rules.model, &state.snapshot.rules.model) {
@@ -163,7 +182,12 @@ impl Session {
         // SHOW takes no snapshot, so the client can still choose its isolation level. The encoding comes first,
         // since the other values are in it.
         for only_encoding in [true, false] {
-            let asked: Vec<_> = self.state.stale.settings().filter(|&setting| (setting == Setting::ClientEncoding) == only_encoding).collect();
+            let asked: Vec<_> = self
+                .state
+                .stale
+                .settings()
+                .filter(|&setting| (setting == Setting::ClientEncoding) == only_encoding)
+                .collect();
             if asked.is_empty() {
                 continue;
             }
@@ -193,7 +217,9 @@ impl Session {
         self.update_environment().await?;
         let (environment, context) = (&self.state.environment, &self.state.settings.context);
         let fault = match &environment.fault {
-            None if *context != self.state.login.context => check_setting(environment, Setting::Context.name(), Some(context)).err(),
+            None if *context != self.state.login.context => {
+                check_setting(environment, Setting::Context.name(), Some(context)).err()
+            }
             fault => fault.clone(),
         };
         match fault {

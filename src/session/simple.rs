@@ -84,20 +84,31 @@ impl Session {
         result.map(|()| self.tell_ready())
     }
 
-    async fn run_each(&mut self, text: &str, ranges: &[Range<usize>], mut enforced: Option<Arc<Enforced>>, is_wrapped: &mut bool) -> Step {
+    async fn run_each(
+        &mut self,
+        text: &str,
+        ranges: &[Range<usize>],
+        mut enforced: Option<Arc<Enforced>>,
+        is_wrapped: &mut bool,
+    ) -> Step {
         let mut counted = 0;
         for range in ranges {
-            self.relay.offset += text.get(std::mem::replace(&mut counted, range.start)..range.start).unwrap_or_default().chars().count();
+            self.relay.offset +=
+                text.get(std::mem::replace(&mut counted, range.start)..range.start).unwrap_or_default().chars().count();
             let part = text.get(range.clone()).unwrap_or_default();
             let statement = match enforced.take() {
                 Some(statement) => statement,
                 None => self.enforce(part, quick_tokens(part).as_ref(), &[]).await?.0,
             };
             let (effective, hides_rows) = self.effective(&statement).await?;
-            let has_steps = matches!(statement.effects().action, Action::StagedCopy(_)) || statement.effects().sets_blindly || effective.effects().sets_blindly;
+            let has_steps = matches!(statement.effects().action, Action::StagedCopy(_))
+                || statement.effects().sets_blindly
+                || effective.effects().sets_blindly;
             self.relay.expects_begin_warning = false;
             match statement.effects().action {
-                Action::Transaction(control) if *is_wrapped => self.leave_implicit_transaction(control, is_wrapped).await?,
+                Action::Transaction(control) if *is_wrapped => {
+                    self.leave_implicit_transaction(control, is_wrapped).await?
+                }
                 Action::Transaction(_) => {}
                 _ if self.queue.status == b'I' && (ranges.len() > 1 || has_steps) => {
                     self.run_own([Enforced::begin()]).await?;
@@ -106,7 +117,11 @@ impl Session {
                 _ => {}
             }
             self.before_run(&statement).await?;
-            self.send_query(&statement, &effective, Pending { hides_rows, ..Pending::new(Awaits::Query, Owner::Series) });
+            self.send_query(
+                &statement,
+                &effective,
+                Pending { hides_rows, ..Pending::new(Awaits::Query, Owner::Series) },
+            );
             self.after_run(&statement, &effective).await?;
         }
         Ok(())
@@ -121,7 +136,9 @@ impl Session {
                 Report::new("WARNING", &warning, self.state.encoding).write(b'N', &mut self.client.output);
             }
             Transaction::End { chain: true } | Transaction::Savepoint => {
-                return Err(self.refuse(&Refusal::new("25P01", "this statement can only be used in transaction blocks")).await);
+                return Err(self
+                    .refuse(&Refusal::new("25P01", "this statement can only be used in transaction blocks"))
+                    .await);
             }
         }
         *is_wrapped = false;

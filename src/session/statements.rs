@@ -69,10 +69,14 @@ impl Statements {
     /// Takes a change back, unless a later batch has replaced it.
     pub fn undo(&mut self, undo: Undo) {
         match undo {
-            Undo::Parse(name, batch) if self.prepared.get(&name).is_some_and(|current| current.batch == batch) => drop(self.prepared.remove(&name)),
+            Undo::Parse(name, batch) if self.prepared.get(&name).is_some_and(|current| current.batch == batch) => {
+                drop(self.prepared.remove(&name))
+            }
             Undo::Bind(name, batch) if self.portal_batch(&name) == Some(batch) => self.close_portal(&name),
             Undo::Parse(..) | Undo::Bind(..) => {}
-            Undo::Close(name, closed) => drop(self.prepared.entry(name).or_insert(Statement { is_lost: true, ..*closed })),
+            Undo::Close(name, closed) => {
+                self.prepared.entry(name).or_insert(Statement { is_lost: true, ..*closed });
+            }
         }
     }
 }
@@ -80,8 +84,17 @@ impl Statements {
 impl Session {
     /// A statement's or portal's name, as far as the database tells names apart.
     pub(super) fn name<'n>(&self, name: &'n [u8]) -> Step<Cow<'n, str>> {
-        let decoded = self.state.encoding.decode(name).filter(|_| name != OWN_NAME).ok_or(Malformed("invalid name of a statement or portal"))?;
-        Ok(if decoded.len() > 63 { decoded.get(..decoded.floor_char_boundary(63)).unwrap_or_default().to_owned().into() } else { decoded })
+        let decoded = self
+            .state
+            .encoding
+            .decode(name)
+            .filter(|_| name != OWN_NAME)
+            .ok_or(Malformed("invalid name of a statement or portal"))?;
+        Ok(if decoded.len() > 63 {
+            decoded.get(..decoded.floor_char_boundary(63)).unwrap_or_default().to_owned().into()
+        } else {
+            decoded
+        })
     }
 
     /// The prepared statement `name`, once it is certain whether the database has it.
@@ -104,7 +117,9 @@ impl Session {
         let refusal = match !name.is_empty() && self.settled(name).await?.is_some() {
             true => Refusal::new("42P05", format!("prepared statement \"{name}\" already exists")),
             false if name.as_bytes() == OWN_NAME => Refusal::new("42939", "this name of a statement is reserved"),
-            false if name.is_empty() || self.statements.prepared.len() < self.shared.limits.prepared_statements => return Ok(()),
+            false if name.is_empty() || self.statements.prepared.len() < self.shared.limits.prepared_statements => {
+                return Ok(());
+            }
             false => too_many("prepared statements"),
         };
         Err(Box::pin(self.refuse(&refusal)).await)
@@ -117,8 +132,15 @@ impl Session {
         Err(Box::pin(self.refuse(&too_many("portals"))).await)
     }
 
-    pub(super) fn remember(&mut self, name: &str, source: Prepared, enforced: &Arc<Enforced>, digest: Option<u128>) -> Undo {
-        let statement = Statement { source, enforced: enforced.clone(), is_lost: false, digest, batch: self.queue.batches_sent };
+    pub(super) fn remember(
+        &mut self,
+        name: &str,
+        source: Prepared,
+        enforced: &Arc<Enforced>,
+        digest: Option<u128>,
+    ) -> Undo {
+        let statement =
+            Statement { source, enforced: enforced.clone(), is_lost: false, digest, batch: self.queue.batches_sent };
         self.statements.prepared.insert(name.into(), statement);
         Undo::Parse(name.into(), self.queue.batches_sent)
     }
@@ -126,9 +148,15 @@ impl Session {
     /// The prepared statement `name`, which the database then holds as the current environment has it.
     pub(super) async fn current(&mut self, name: &str) -> Step<Arc<Enforced>> {
         let action = self.settled(name).await?.map(|statement| &statement.enforced.effects().action);
-        if matches!(action, Some(Action::Transaction(_)) | None) { self.follow_snapshot()? } else { self.update_environment().await? }
+        if matches!(action, Some(Action::Transaction(_)) | None) {
+            self.follow_snapshot()?
+        } else {
+            self.update_environment().await?
+        }
         match self.statements.prepared.get(name) {
-            Some(statement) if statement.digest == Some(self.state.environment.digest) && !statement.is_lost => Ok(statement.enforced.clone()),
+            Some(statement) if statement.digest == Some(self.state.environment.digest) && !statement.is_lost => {
+                Ok(statement.enforced.clone())
+            }
             _ => Box::pin(self.prepare_again(name)).await,
         }
     }
@@ -149,7 +177,11 @@ impl Session {
     }
 
     /// The types to declare when `statement` is prepared.
-    pub(super) async fn upstream_types<'t>(&mut self, statement: &Enforced, declared: &'t [Oid]) -> Step<Cow<'t, [Oid]>> {
+    pub(super) async fn upstream_types<'t>(
+        &mut self,
+        statement: &Enforced,
+        declared: &'t [Oid],
+    ) -> Step<Cow<'t, [Oid]>> {
         match &statement.effects().action {
             Action::Generated(real) => Box::pin(self.describe_own(real, declared)).await.map(Cow::Owned),
             _ => Ok(declared.into()),
@@ -159,10 +191,16 @@ impl Session {
     /// The statement whose effects `statement` has, and whether its rows are hidden from the client. For EXECUTE that
     /// is the prepared one, brought up to date.
     pub(super) async fn effective(&mut self, statement: &Arc<Enforced>) -> Step<(Arc<Enforced>, bool)> {
-        let Action::Execute { name, explained } = &statement.effects().action else { return Ok((statement.clone(), statement.effects().hides_rows)) };
+        let Action::Execute { name, explained } = &statement.effects().action else {
+            return Ok((statement.clone(), statement.effects().hides_rows));
+        };
         let target = Box::pin(self.current(name)).await?;
         if !matches!(target.effects().action, Action::Plain | Action::Generated(_)) {
-            return Err(Box::pin(self.refuse(&Refusal::unsupported("EXECUTE can only run a query or a write", "Send the statement itself."))).await);
+            return Err(Box::pin(self.refuse(&Refusal::unsupported(
+                "EXECUTE can only run a query or a write",
+                "Send the statement itself.",
+            )))
+            .await);
         }
         let hides_rows = target.effects().hides_rows && !explained;
         Ok((target, hides_rows))
@@ -210,5 +248,6 @@ pub fn needs_no_follow_up(statement: &Enforced, effective: &Enforced) -> bool {
 }
 
 fn too_many(what: &str) -> Refusal {
-    Refusal::new("53400", format!("the connection has too many {what}")).hint("Close some, or raise the proxy's --max-prepared-statements.")
+    Refusal::new("53400", format!("the connection has too many {what}"))
+        .hint("Close some, or raise the proxy's --max-prepared-statements.")
 }

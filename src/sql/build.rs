@@ -64,7 +64,8 @@ pub fn field(value: Node, name: Option<&str>) -> Node {
 }
 
 pub fn cast(value: Node, schema: &str, name: &str) -> Node {
-    let type_name = ast::TypeName { names: words([schema, name]), typemod: -1, location: NOWHERE, ..Default::default() };
+    let type_name =
+        ast::TypeName { names: words([schema, name]), typemod: -1, location: NOWHERE, ..Default::default() };
     node(Kind::TypeCast(Box::new(ast::TypeCast { arg: boxed(value), type_name: Some(type_name), location: NOWHERE })))
 }
 

@@ -52,7 +52,9 @@ impl Encoding {
         match self {
             Self::Utf8 => Some(text.as_bytes().into()),
             Self::Latin1 => encoding_rs::mem::is_str_latin1(text).then(|| encoding_rs::mem::encode_latin1_lossy(text)),
-            Self::SingleByte(encoding) => Some(encoding.encode(text)).filter(|(_, _, lost)| !lost).map(|(bytes, ..)| bytes),
+            Self::SingleByte(encoding) => {
+                Some(encoding.encode(text)).filter(|(_, _, lost)| !lost).map(|(bytes, ..)| bytes)
+            }
         }
     }
 
@@ -86,7 +88,13 @@ impl Encoding {
 /// Takes the forms that the printer writes: `'…'` without a backslash, `E'…'` and `"…"`.
 fn escape(kind: Token, text: &str) -> String {
     let is_name = kind == Token::Ident;
-    let mut escaped = String::from(if is_name { "U&" } else if text.starts_with('\'') { "E" } else { "" });
+    let mut escaped = String::from(if is_name {
+        "U&"
+    } else if text.starts_with('\'') {
+        "E"
+    } else {
+        ""
+    });
     for character in text.chars() {
         let _ = match character {
             '\\' if is_name => write!(escaped, "\\\\"),
@@ -104,7 +112,8 @@ mod tests {
 
     #[test]
     fn only_encodings_that_cannot_hide_a_quote_are_known() {
-        for name in ["UTF-8", "LATIN1", "LATIN9", "LATIN10", "WIN1251", "windows-1250", "KOI8R", "ISO_8859_5", "WIN874"] {
+        for name in ["UTF-8", "LATIN1", "LATIN9", "LATIN10", "WIN1251", "windows-1250", "KOI8R", "ISO_8859_5", "WIN874"]
+        {
             assert!(Encoding::named(name, "UTF8").is_some(), "{name}");
         }
         for name in ["SJIS", "BIG5", "GBK", "UHC", "GB18030", "JOHAB", "win932", "windows949", "win31j", ""] {

@@ -37,7 +37,8 @@ pub fn print(statement: Node, layout: Layout) -> Result<Printed, SyntaxError> {
         return Err(SyntaxError("its printed form would have another meaning".into()));
     }
     let pairs = after.locations.into_iter().zip(before.locations);
-    let mut origins: Vec<_> = pairs.filter_map(|(at, from)| Some((at.try_into().ok()?, from.try_into().ok()?))).collect();
+    let mut origins: Vec<_> =
+        pairs.filter_map(|(at, from)| Some((at.try_into().ok()?, from.try_into().ok()?))).collect();
     origins.sort_unstable();
     Ok(Printed { text, origins })
 }

@@ -156,7 +156,9 @@ fn name_of(node: &Node) -> Option<Option<(String, bool)>> {
     let or_weak = |name: Option<(String, bool)>, weak: &str| name.filter(|name| name.1).or(Some((weak.into(), false)));
     match node.node.as_ref()? {
         Kind::ColumnRef(column) => words(&column.fields).last().map_or(Some(None), |name| strong(name)),
-        Kind::AIndirection(steps) => words(&steps.indirection).last().map_or_else(|| inner(&steps.arg), |name| strong(name)),
+        Kind::AIndirection(steps) => {
+            words(&steps.indirection).last().map_or_else(|| inner(&steps.arg), |name| strong(name))
+        }
         Kind::FuncCall(call) => strong(words(&call.funcname).last()?),
         Kind::AExpr(operation) if operation.kind() == ast::AExprKind::AexprNullif => strong("nullif"),
         Kind::TypeCast(cast) => Some(or_weak(inner(&cast.arg)?, words(&cast.type_name.as_ref()?.names).last()?)),

@@ -7,10 +7,17 @@ use crate::sql::Encoding;
 
 pub enum Message<'a> {
     Query(&'a [u8]),
-    Parse { name: &'a [u8], text: &'a [u8], types: Vec<Oid> },
+    Parse {
+        name: &'a [u8],
+        text: &'a [u8],
+        types: Vec<Oid>,
+    },
     Bind(Bind<'a>),
     Describe(Object<'a>),
-    Execute { portal: &'a [u8], rows: u32 },
+    Execute {
+        portal: &'a [u8],
+        rows: u32,
+    },
     Close(Object<'a>),
     Sync,
     Flush,
@@ -83,7 +90,11 @@ pub fn query(out: &mut Vec<u8>, statement: &Enforced, encoding: Encoding) {
 
 pub fn parse(out: &mut Vec<u8>, name: &[u8], statement: &Enforced, types: &[Oid], encoding: Encoding) {
     let list: Vec<_> = types.iter().flat_map(|oid| oid.to_be_bytes()).collect();
-    put(out, b'P', &[name, &[0], &encoding.encode_sql(statement.sql()), &[0], &(types.len() as u16).to_be_bytes(), &list]);
+    put(
+        out,
+        b'P',
+        &[name, &[0], &encoding.encode_sql(statement.sql()), &[0], &(types.len() as u16).to_be_bytes(), &list],
+    );
 }
 
 pub fn bind(out: &mut Vec<u8>, bind: Bind) {

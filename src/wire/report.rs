@@ -22,7 +22,12 @@ impl Report {
 
     /// A body that has been cut short gives the fields that it still has.
     pub fn read(body: &[u8]) -> Self {
-        Self(body.split(|&byte| byte == 0).filter_map(<[u8]>::split_first).map(|(&field, text)| (field, text.to_vec())).collect())
+        Self(
+            body.split(|&byte| byte == 0)
+                .filter_map(<[u8]>::split_first)
+                .map(|(&field, text)| (field, text.to_vec()))
+                .collect(),
+        )
     }
 
     pub fn new(severity: &str, refusal: &Refusal, encoding: Encoding) -> Self {
@@ -35,7 +40,8 @@ impl Report {
             (Self::HINT, &refusal.hint),
             (Self::POSITION, &position),
         ];
-        let encode = |(field, text): (u8, &str)| (field, encoding.encode_lossily(&text.replace('\0', " ")).into_owned());
+        let encode =
+            |(field, text): (u8, &str)| (field, encoding.encode_lossily(&text.replace('\0', " ")).into_owned());
         Self(fields.into_iter().filter(|(_, text)| !text.is_empty()).map(encode).collect())
     }
 
@@ -59,7 +65,8 @@ impl Report {
 
     /// `tag` is `E` or `N`.
     pub fn write(&self, tag: u8, out: &mut Vec<u8>) {
-        let body: Vec<_> = self.0.iter().flat_map(|(field, text)| [&[*field], text.as_slice(), &[0]].concat()).collect();
+        let body: Vec<_> =
+            self.0.iter().flat_map(|(field, text)| [&[*field], text.as_slice(), &[0]].concat()).collect();
         put(out, tag, &[&body, &[0]]);
     }
 }

@@ -14,7 +14,10 @@ const TLS: u32 = 80_877_103;
 const GSS: u32 = 80_877_104;
 
 pub enum Packet {
-    Startup { version: u32, parameters: Vec<(String, String)> },
+    Startup {
+        version: u32,
+        parameters: Vec<(String, String)>,
+    },
     /// The process id and secret of the connection to interrupt.
     Cancel(Vec<u8>),
     Tls,
@@ -48,7 +51,9 @@ impl Packet {
             version if version >> 16 == 3 => version,
             _ => return Err(Malformed("unsupported frontend protocol: the proxy supports 3.0 to 3.2")),
         };
-        let mut text = || String::from_utf8(reader.string()?.to_vec()).map_err(|_| Malformed("the startup packet is not in UTF-8"));
+        let mut text = || {
+            String::from_utf8(reader.string()?.to_vec()).map_err(|_| Malformed("the startup packet is not in UTF-8"))
+        };
         let mut parameters = Vec::new();
         loop {
             match text()? {
@@ -77,7 +82,11 @@ pub fn split_options(options: &str) -> Result<Vec<(String, String)>, String> {
     }
     let (mut words, mut settings) = (words.into_iter().filter(|word| !word.is_empty()), Vec::new());
     while let Some(word) = words.next() {
-        let setting = if word == "-c" { words.next() } else { word.strip_prefix("--").or(word.strip_prefix("-c")).map(Into::into) };
+        let setting = if word == "-c" {
+            words.next()
+        } else {
+            word.strip_prefix("--").or(word.strip_prefix("-c")).map(Into::into)
+        };
         let (name, value) = setting.as_ref().and_then(|setting| setting.split_once('=')).ok_or(word)?;
         settings.push((name.replace('-', "_"), value.to_owned()));
     }
@@ -89,7 +98,10 @@ mod tests {
     #[test]
     fn options_split_as_in_postgresql() {
         let settings = super::split_options(r" -c a=1 -cb=x\ y --c-d=e=f").unwrap();
-        assert_eq!(settings, [("a", "1"), ("b", "x y"), ("c_d", "e=f")].map(|(name, value)| (name.into(), value.into())));
+        assert_eq!(
+            settings,
+            [("a", "1"), ("b", "x y"), ("c_d", "e=f")].map(|(name, value)| (name.into(), value.into()))
+        );
         assert_eq!(super::split_options("-c a=1 -P"), Err("-P".into()));
     }
 }

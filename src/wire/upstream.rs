@@ -43,7 +43,8 @@ impl FromStr for Upstream {
         }
         let user = config.get_user().map(Into::into).or_else(|| variable("PGUSER")).or_else(|| variable("USER"));
         let user = user.ok_or("the URL names no user")?;
-        let database = config.get_dbname().map(Into::into).or_else(|| variable("PGDATABASE")).unwrap_or_else(|| user.clone());
+        let database =
+            config.get_dbname().map(Into::into).or_else(|| variable("PGDATABASE")).unwrap_or_else(|| user.clone());
         if let Some(password) = variable("PGPASSWORD").filter(|_| config.get_password().is_none()) {
             config.password(password);
         }
@@ -78,7 +79,9 @@ impl Upstream {
                     stream.set_nodelay(true)?;
                     Box::new(stream)
                 }
-                Host::Unix(folder) => Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{}", self.port))).await?),
+                Host::Unix(folder) => {
+                    Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{}", self.port))).await?)
+                }
             })
         };
         tokio::time::timeout(self.config.get_connect_timeout().copied().unwrap_or(CONNECT_TIMEOUT), connect).await?
@@ -102,10 +105,15 @@ impl Upstream {
     pub async fn connect(&self, settings: &[(String, Vec<u8>)]) -> Result<(Peer, Greeting), Report> {
         let attempt = async {
             let mut peer = Peer::new(self.open().await?);
-            let own = [("user", self.config.get_user()), ("database", self.config.get_dbname()), ("options", self.config.get_options())];
+            let own = [
+                ("user", self.config.get_user()),
+                ("database", self.config.get_dbname()),
+                ("options", self.config.get_options()),
+            ];
             let own = own.into_iter().filter_map(|(name, value)| Some((name, value?.as_bytes())));
             let pairs = own.chain(settings.iter().map(|(name, value)| (name.as_str(), value.as_slice())));
-            let body: Vec<_> = pairs.flat_map(|(name, value)| [name.as_bytes(), &[0], value, &[0]].concat()).chain([0]).collect();
+            let body: Vec<_> =
+                pairs.flat_map(|(name, value)| [name.as_bytes(), &[0], value, &[0]].concat()).chain([0]).collect();
             startup::write(&mut peer.output, startup::VERSION_3_0, &body);
             Ok::<_, io::Error>(self.log_in(&mut peer).await?.map(|greeting| (peer, greeting)))
         };
@@ -116,7 +124,11 @@ impl Upstream {
     }
 
     async fn log_in(&self, peer: &mut Peer) -> io::Result<Result<Greeting, Report>> {
-        let password = || self.config.get_password().ok_or_else(|| io::Error::other("it asks for a password, and neither the URL nor PGPASSWORD has one"));
+        let password = || {
+            self.config
+                .get_password()
+                .ok_or_else(|| io::Error::other("it asks for a password, and neither the URL nor PGPASSWORD has one"))
+        };
         let (mut greeting, mut scram, mut is_accepted) = (Greeting::default(), None, false);
         loop {
             let (tag, body) = peer.exchange(MAX_GREETING_BYTES).await?;
@@ -127,11 +139,21 @@ impl Upstream {
                     (authentication::PASSWORD, None) => put(&mut peer.output, b'p', &[password()?, &[0]]),
                     (authentication::MD5, None) => {
                         let user = self.config.get_user().unwrap_or_default().as_bytes();
-                        put(&mut peer.output, b'p', &[md5_hash(user, password()?, reader.number()?.to_be_bytes()).as_bytes(), &[0]]);
+                        put(
+                            &mut peer.output,
+                            b'p',
+                            &[md5_hash(user, password()?, reader.number()?.to_be_bytes()).as_bytes(), &[0]],
+                        );
                     }
                     (authentication::SASL, None) => {
-                        let first = scram.insert(sasl::ScramSha256::new(password()?, sasl::ChannelBinding::unsupported())).message();
-                        put(&mut peer.output, b'p', &[sasl::SCRAM_SHA_256.as_bytes(), &[0], &(first.len() as u32).to_be_bytes(), first]);
+                        let first = scram
+                            .insert(sasl::ScramSha256::new(password()?, sasl::ChannelBinding::unsupported()))
+                            .message();
+                        put(
+                            &mut peer.output,
+                            b'p',
+                            &[sasl::SCRAM_SHA_256.as_bytes(), &[0], &(first.len() as u32).to_be_bytes(), first],
+                        );
                     }
                     (authentication::SASL_CONTINUE, Some(exchange)) => {
                         exchange.update(reader.0)?;
@@ -141,7 +163,11 @@ impl Upstream {
                         exchange.finish(reader.0)?;
                         scram = None;
                     }
-                    _ => return Err(io::Error::other("it asks for a way to log in other than trust, password, MD5 or SCRAM")),
+                    _ => {
+                        return Err(io::Error::other(
+                            "it asks for a way to log in other than trust, password, MD5 or SCRAM",
+                        ));
+                    }
                 },
                 b'S' => greeting.parameters.push((reader.string()?.to_vec(), reader.string()?.to_vec())),
                 b'K' => greeting.key = body,

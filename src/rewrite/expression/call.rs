@@ -33,13 +33,16 @@ impl<'a> Walker<'a> {
     /// The functions that the proxy supplies.
     fn own_function(&mut self, name: &str) -> Walk<Option<(Node, Oid)>> {
         match (name, self.origin) {
-            ("user_id", Origin::Client | Origin::PolicyFile) => Ok(Some((build::as_text(build::text(&self.rights.identity.user)), TEXT))),
+            ("user_id", Origin::Client | Origin::PolicyFile) => {
+                Ok(Some((build::as_text(build::text(&self.rights.identity.user)), TEXT)))
+            }
             ("flush_constructs", Origin::Client) => {
                 self.effects.flushes_constructs = true;
                 Ok(Some((self.typed(build::text(""), VOID), VOID)))
             }
             _ if self.catalog.has_schema("xds") => Ok(None),
-            _ => Err(Refusal::new("42883", format!("function xds.{name}() does not exist")).hint("There are xds.user_id() and xds.flush_constructs().")),
+            _ => Err(Refusal::new("42883", format!("function xds.{name}() does not exist"))
+                .hint("There are xds.user_id() and xds.flush_constructs().")),
         }
     }
 
@@ -54,16 +57,22 @@ impl<'a> Walker<'a> {
         let passed: Vec<_> = arguments.iter().chain(order.iter().filter(|_| call.agg_within_group)).collect();
         let best = self.resolve_call(call, &passed)?;
 
-        let results: Vec<_> = best.iter().map(|c| self.catalog.result_type(c.function.result, &c.parameters, &c.arguments)).collect();
-        let result = results.first().copied().filter(|first| results.iter().all(|other| other == first)).unwrap_or(OPAQUE);
-        let volatility = best.iter().map(|candidate| candidate.function.volatility).max().unwrap_or(Volatility::Volatile);
-        let mut facts = Facts::around(result, arguments.iter().chain(&order).chain([&filter]).chain(&window)).through(volatility);
-        let gathers = window.is_some() || !best.is_empty() && best.iter().all(|c| c.function.kind == FunctionKind::Aggregate);
+        let results: Vec<_> =
+            best.iter().map(|c| self.catalog.result_type(c.function.result, &c.parameters, &c.arguments)).collect();
+        let result =
+            results.first().copied().filter(|first| results.iter().all(|other| other == first)).unwrap_or(OPAQUE);
+        let volatility =
+            best.iter().map(|candidate| candidate.function.volatility).max().unwrap_or(Volatility::Volatile);
+        let mut facts =
+            Facts::around(result, arguments.iter().chain(&order).chain([&filter]).chain(&window)).through(volatility);
+        let gathers =
+            window.is_some() || !best.is_empty() && best.iter().all(|c| c.function.kind == FunctionKind::Aggregate);
         let returns_set = best.iter().any(|candidate| candidate.function.returns_set);
         if gathers || returns_set {
             facts.varies = Varies::PerRow;
         }
-        let takes_totally = |c: &Candidate| call.agg_star || c.function.name == "count" || self.passes_totally(&passed, &c.parameters);
+        let takes_totally =
+            |c: &Candidate| call.agg_star || c.function.name == "count" || self.passes_totally(&passed, &c.parameters);
         if best.is_empty() || !best.iter().all(|candidate| is_total(candidate.function) && takes_totally(candidate)) {
             facts = self.hazard(facts);
         }
@@ -88,20 +97,32 @@ impl<'a> Walker<'a> {
         let Some((name, qualifier)) = names.split_last() else { return Err(Refusal::not_understood("call")) };
         let qualifier = qualifier.last().map(String::as_str);
         let types: Vec<_> = passed.iter().map(|facts| facts.type_oid).collect();
-        let namesakes = catalog.functions_named(name).filter(|function| qualifier.is_none_or(|schema| function.schema == schema));
-        let namesakes: Vec<_> = namesakes.filter_map(|function| {
-            Some(Candidate { function, parameters: parameters_at(function, call, types.len())?, arguments: types.clone() })
-        }).collect();
+        let namesakes =
+            catalog.functions_named(name).filter(|function| qualifier.is_none_or(|schema| function.schema == schema));
+        let namesakes: Vec<_> = namesakes
+            .filter_map(|function| {
+                Some(Candidate {
+                    function,
+                    parameters: parameters_at(function, call, types.len())?,
+                    arguments: types.clone(),
+                })
+            })
+            .collect();
 
-        let overload = |candidate: &Candidate<'a>| Overload { schema: &candidate.function.schema, function: candidate.function };
+        let overload =
+            |candidate: &Candidate<'a>| Overload { schema: &candidate.function.schema, function: candidate.function };
         let all: Vec<_> = namesakes.iter().map(overload).collect();
-        let (viable, unfit): (Vec<_>, Vec<_>) = namesakes.into_iter().partition(|c| catalog.accepts(&c.parameters, &types));
+        let (viable, unfit): (Vec<_>, Vec<_>) =
+            namesakes.into_iter().partition(|c| catalog.accepts(&c.parameters, &types));
         let mut ruled_out: Vec<_> = unfit.iter().map(|candidate| candidate.function.oid).collect();
-        let mut ranked: Vec<_> = viable.into_iter().filter_map(|c| Some((self.path.rank(qualifier, &c.function.schema)?, c))).collect();
+        let mut ranked: Vec<_> =
+            viable.into_iter().filter_map(|c| Some((self.path.rank(qualifier, &c.function.schema)?, c))).collect();
         ranked.sort_by_key(|(rank, _)| *rank);
         let mut best: Vec<Candidate> = Vec::new();
         for (_, candidate) in ranked {
-            let hides = |earlier: &Candidate| earlier.parameters == candidate.parameters && earlier.function.schema != candidate.function.schema;
+            let hides = |earlier: &Candidate| {
+                earlier.parameters == candidate.parameters && earlier.function.schema != candidate.function.schema
+            };
             if !best.iter().any(hides) {
                 best.push(candidate);
             }
@@ -109,7 +130,12 @@ impl<'a> Walker<'a> {
         catalog.narrow(&mut best, |candidate| &candidate.parameters, &types);
         let exact = best.iter().find(|candidate| candidate.parameters == types).map(|candidate| candidate.function);
         if let Some(exact) = exact.filter(|_| best.len() == 1) {
-            ruled_out.extend(all.iter().filter(|other| other.schema == exact.schema).map(|other| other.function.oid).filter(|&oid| oid != exact.oid));
+            ruled_out.extend(
+                all.iter()
+                    .filter(|other| other.schema == exact.schema)
+                    .map(|other| other.function.oid)
+                    .filter(|&oid| oid != exact.oid),
+            );
         }
         if self.is_verbatim() {
             return Ok(best);
@@ -121,13 +147,18 @@ impl<'a> Walker<'a> {
             self.require_harmless_checks(found.oid)?;
             self.convert(value, found.oid)?;
         }
-        let is_row = |oid| [OPAQUE, RECORD].contains(&oid) || catalog.fields(oid).is_some_and(|all| all.iter().any(|f| f.name == *name));
+        let is_row = |oid| {
+            [OPAQUE, RECORD].contains(&oid)
+                || catalog.fields(oid).is_some_and(|all| all.iter().any(|f| f.name == *name))
+        };
         let has_other_reading = matches!(types[..], [only] if as_type.is_some() || is_row(only));
         if best.is_empty() && !has_other_reading && !matches!(self.origin, Origin::Body(_)) {
             self.require_schema(qualifier)?;
-            let types: Vec<_> = types.iter().map(|&oid| catalog.type_label(if oid == OPAQUE { UNKNOWN } else { oid })).collect();
+            let types: Vec<_> =
+                types.iter().map(|&oid| catalog.type_label(if oid == OPAQUE { UNKNOWN } else { oid })).collect();
             let message = format!("function {}({}) does not exist", names.join("."), types.join(", "));
-            let hint = "No function matches the given name and argument types. You might need to add explicit type casts.";
+            let hint =
+                "No function matches the given name and argument types. You might need to add explicit type casts.";
             return Err(Refusal::new("42883", message).hint(hint));
         }
         self.effects.doubts_catalog |= all.is_empty() && as_type.is_none() && self.origin == Origin::Client;
@@ -137,11 +168,16 @@ impl<'a> Walker<'a> {
 
         let chosen: Vec<_> = best.iter().map(overload).collect();
         let mut pin = self.schema_to_pin(&all, &chosen, &ruled_out, qualifier.is_none())?;
-        if matches!(self.origin, Origin::View | Origin::PolicyFile) && qualifier.is_none() && all.iter().any(|o| o.schema != "pg_catalog") {
+        if matches!(self.origin, Origin::View | Origin::PolicyFile)
+            && qualifier.is_none()
+            && all.iter().any(|o| o.schema != "pg_catalog")
+        {
             // Of several schemas that could be meant, a view's definition leaves only `pg_catalog` unnamed.
             pin = chosen.first().map(|first| first.schema);
             if self.origin == Origin::PolicyFile && chosen.iter().any(|other| Some(other.schema) != pin) {
-                return Err(Refusal::new("42725", format!("function {name} is in several schemas")).hint("name its schema"));
+                return Err(
+                    Refusal::new("42725", format!("function {name} is in several schemas")).hint("name its schema")
+                );
             }
         }
         if let Some(schema) = pin {
@@ -160,7 +196,9 @@ fn parameters_at(function: &Function, call: &ast::FuncCall, count: usize) -> Opt
         return None;
     }
     let at = |position: usize| match (call.args.get(position).and_then(|argument| argument.node.as_ref()), spread) {
-        (Some(Kind::NamedArgExpr(named)), _) => declared.iter().find(|(name, _)| *name == named.name).map(|(_, oid)| *oid),
+        (Some(Kind::NamedArgExpr(named)), _) => {
+            declared.iter().find(|(name, _)| *name == named.name).map(|(_, oid)| *oid)
+        }
         (_, Some(element)) if position + 1 >= declared.len() => Some(element),
         _ => declared.get(position).map(|(_, oid)| *oid),
     };

@@ -46,7 +46,9 @@ impl Walker<'_> {
                 if function.is_some_and(is_total) { facts } else { self.hazard(facts) }
             }
             // Every value has a text.
-            Coercion::Other if is_scalar(source) && catalog.category(target) == b'S' && catalog.base(target) == target => {
+            Coercion::Other
+                if is_scalar(source) && catalog.category(target) == b'S' && catalog.base(target) == target =>
+            {
                 facts.through(Volatility::Stable)
             }
             Coercion::Other => self.hazard(facts.through(Volatility::Stable)),
@@ -68,7 +70,10 @@ impl Walker<'_> {
         match self.catalog.kind_of(base) {
             Some(TypeKind::Array { element } | TypeKind::Range { element }) => self.compares_plainly(*element),
             Some(TypeKind::Enum) => true,
-            _ => base < FIRST_USER_OID && (b"BDNST".contains(&self.catalog.category(base)) || base == crate::catalog::types::UUID),
+            _ => {
+                base < FIRST_USER_OID
+                    && (b"BDNST".contains(&self.catalog.category(base)) || base == crate::catalog::types::UUID)
+            }
         }
     }
 
@@ -93,7 +98,8 @@ impl Walker<'_> {
             return Err(Refusal::new("42704", format!("type \"{}{brackets}\" does not exist", names.join("."))));
         };
         let catalog = self.catalog;
-        let namesakes: Vec<_> = catalog.types_named(last).filter(|other| qualifier.is_empty() || other.oid == found.oid).collect();
+        let namesakes: Vec<_> =
+            catalog.types_named(last).filter(|other| qualifier.is_empty() || other.oid == found.oid).collect();
         if matches!(self.origin, Origin::Body(_)) {
             namesakes.iter().try_for_each(|other| self.require_harmless_checks(other.oid))?;
         }
@@ -108,8 +114,10 @@ impl Walker<'_> {
     /// only certain modifiers. It leaves a name of three parts alone.
     fn type_names(&self, schema: &str, name: &str, modifiers: &[Node]) -> Vec<Node> {
         const INTERVAL_FIELDS: [i32; 14] = [2, 4, 6, 8, 1024, 1032, 2048, 3072, 3080, 4096, 6144, 7168, 7176, 32767];
-        let integers: Option<Vec<_>> =
-            modifiers.iter().map(|m| if let Some(Val::Ival(number)) = tree::constant(m) { Some(number.ival) } else { None }).collect();
+        let integers: Option<Vec<_>> = modifiers
+            .iter()
+            .map(|m| if let Some(Val::Ival(number)) = tree::constant(m) { Some(number.ival) } else { None })
+            .collect();
         let is_printable = match (name, integers.as_deref()) {
             _ if schema != "pg_catalog" => true,
             ("bpchar", Some([_])) | ("numeric", _) => true,

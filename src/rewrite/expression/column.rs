@@ -73,7 +73,8 @@ impl<'a> Walker<'a> {
             [column] if !passed_open || is_concealed => {
                 let shadowed = |qualifier: &[String]| {
                     let nearest = self.in_sight().flatten().find(|item| item.qualifier.last() == qualifier.last());
-                    nearest.is_some_and(|item| item.qualifier == qualifier && columns_named(item, name).next().is_none())
+                    nearest
+                        .is_some_and(|item| item.qualifier == qualifier && columns_named(item, name).next().is_none())
                 };
                 let spelled = match &column.spelling {
                     Spelling::Replaced(_) => true,
@@ -88,8 +89,12 @@ impl<'a> Walker<'a> {
             [_, _, ..] if strict => Err(ambiguous(name)),
             [] if is_concealed => Err(missing(name)),
             [] => match self.item(&[name]).cloned() {
-                Some(item) if !passed_open || !matches!(item.shape, Shape::Table | Shape::Derived) => self.whole_row(&item, false),
-                _ if system_column(name).is_some() && self.in_sight().flatten().any(is_trimmed_table) => Err(no_system_columns(name)),
+                Some(item) if !passed_open || !matches!(item.shape, Shape::Table | Shape::Derived) => {
+                    self.whole_row(&item, false)
+                }
+                _ if system_column(name).is_some() && self.in_sight().flatten().any(is_trimmed_table) => {
+                    Err(no_system_columns(name))
+                }
                 _ => self.unresolved(&[name]),
             },
             _ => Ok((self.anything_in_sight(), None)),
@@ -132,12 +137,20 @@ impl<'a> Walker<'a> {
     }
 
     fn whole_row(&mut self, item: &Item<'a>, is_star: bool) -> Walk<(Facts, Option<Node>)> {
-        let row = Column { name: String::new(), type_oid: item.row_type, reads: item.reads.clone(), fallible: item.fallible, spelling: Spelling::Bare };
+        let row = Column {
+            name: String::new(),
+            type_oid: item.row_type,
+            reads: item.reads.clone(),
+            fallible: item.fallible,
+            spelling: Spelling::Bare,
+        };
         let facts = self.read(&row);
         // Inside a function, `t.*` is the whole row, and no column named `t` can take its place.
         let whole = || build::star(&item.qualifier);
         let replacement = match item.shape {
-            Shape::Translated(_) => Some(self.typed(build::row(item.columns.iter().map(|c| c.reference()).collect()), item.row_type)),
+            Shape::Translated(_) => {
+                Some(self.typed(build::row(item.columns.iter().map(|c| c.reference()).collect()), item.row_type))
+            }
             Shape::Substituted(_) => {
                 let exists = build::operation(AExprKind::AexprDistinct, whole(), &["="], build::null());
                 Some(build::case(vec![(exists, self.typed(whole(), item.row_type))], None))
@@ -171,7 +184,8 @@ impl<'a> Walker<'a> {
                 [.., table, _] => Refusal::new("42P01", format!("missing FROM-clause entry for table \"{table}\"")),
                 _ => {
                     let name = names.join(".");
-                    let known = self.in_sight().flatten().flat_map(|item| &item.columns).map(|column| column.name.as_str());
+                    let known =
+                        self.in_sight().flatten().flat_map(|item| &item.columns).map(|column| column.name.as_str());
                     let hint = crate::policy::closest(&name, known).map(|meant| format!("did you mean `{meant}`?"));
                     missing(&name).hint(hint.unwrap_or_default())
                 }

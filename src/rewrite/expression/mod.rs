@@ -241,7 +241,10 @@ impl Walker<'_> {
                                 json_scalar json_serialize json_value";
         if self.catalog.server.version < 170_000 {
             let catalog = self.catalog;
-            KEYWORDS.split(' ').flat_map(|name| catalog.functions_named(name)).try_for_each(|f| self.require_callable(f))?;
+            KEYWORDS
+                .split(' ')
+                .flat_map(|name| catalog.functions_named(name))
+                .try_for_each(|f| self.require_callable(f))?;
         }
         self.composite(parts)
     }
@@ -272,7 +275,8 @@ impl Walker<'_> {
     pub fn unify(&mut self, branches: &[Facts]) -> Facts {
         let types: Vec<_> = branches.iter().map(|branch| branch.type_oid).collect();
         let facts = Facts::around(self.catalog.common_type(&types), branches);
-        let is_total = |branch: &Facts| branch.varies == Varies::Never || self.coerces_totally(branch.type_oid, facts.type_oid);
+        let is_total =
+            |branch: &Facts| branch.varies == Varies::Never || self.coerces_totally(branch.type_oid, facts.type_oid);
         if branches.iter().all(is_total) { facts } else { self.hazard(facts) }
     }
 
@@ -296,7 +300,16 @@ impl Walker<'_> {
     }
 
     fn window(&mut self, window: &mut ast::WindowDef) -> Walk<Facts> {
-        let ast::WindowDef { partition_clause, order_clause, start_offset, end_offset, name: _, refname: _, frame_options: _, location: _ } = window;
+        let ast::WindowDef {
+            partition_clause,
+            order_clause,
+            start_offset,
+            end_offset,
+            name: _,
+            refname: _,
+            frame_options: _,
+            location: _,
+        } = window;
         let mut parts = self.expressions(partition_clause)?;
         parts.iter().for_each(|key| self.sort_key(key));
         parts.extend(self.expressions(order_clause)?);
@@ -316,7 +329,8 @@ fn value_type(value: ast::SqlValueFunctionOp) -> Oid {
         SvfopCurrentTimestamp | SvfopCurrentTimestampN => TIMESTAMPTZ,
         SvfopLocaltime | SvfopLocaltimeN => TIME,
         SvfopLocaltimestamp | SvfopLocaltimestampN => TIMESTAMP,
-        SvfopCurrentRole | SvfopCurrentUser | SvfopUser | SvfopSessionUser | SvfopCurrentCatalog | SvfopCurrentSchema => NAME,
+        SvfopCurrentRole | SvfopCurrentUser | SvfopUser | SvfopSessionUser | SvfopCurrentCatalog
+        | SvfopCurrentSchema => NAME,
         SqlvalueFunctionOpUndefined => OPAQUE,
     }
 }

@@ -51,12 +51,17 @@ impl<'a> Walker<'a> {
         let names = match kind {
             AexprBetween | AexprBetweenSym => vec![">=".to_owned(), "<=".to_owned()],
             AexprNotBetween | AexprNotBetweenSym => vec!["<".to_owned(), ">".to_owned()],
-            AexprIn | AexprDistinct | AexprNotDistinct | AexprNullif | AexprSimilar => vec![tree::words(&operation.name).concat()],
-            AexprOp | AexprOpAny | AexprOpAll | AexprLike | AexprIlike => return self.named_operator(operation, left, rights),
+            AexprIn | AexprDistinct | AexprNotDistinct | AexprNullif | AexprSimilar => {
+                vec![tree::words(&operation.name).concat()]
+            }
+            AexprOp | AexprOpAny | AexprOpAll | AexprLike | AexprIlike => {
+                return self.named_operator(operation, left, rights);
+            }
             Undefined => return Err(Refusal::not_understood("operator")),
         };
         // A list of 100,000 values has few types.
-        let distinct: HashMap<_, _> = rights.iter().map(|right| ((right.type_oid, &right.fields, right.is_per_row()), right)).collect();
+        let distinct: HashMap<_, _> =
+            rights.iter().map(|right| ((right.type_oid, &right.fields, right.is_per_row()), right)).collect();
         let mut distinct = Vec::from_iter(distinct);
         distinct.sort_by_key(|(key, _)| *key);
         let mut all = Applied { result: BOOL, volatility: Volatility::Immutable, is_total: true, is_like: false };
@@ -67,7 +72,8 @@ impl<'a> Walker<'a> {
         }
         if kind == AexprNullif {
             let keeps_type = rights.iter().all(|right| [left.type_oid, UNKNOWN].contains(&right.type_oid));
-            let is_plain = left.type_oid == TEXT || left.type_oid != UNKNOWN && self.catalog.category(left.type_oid) != b'S';
+            let is_plain =
+                left.type_oid == TEXT || left.type_oid != UNKNOWN && self.catalog.category(left.type_oid) != b'S';
             all.result = if keeps_type && is_plain { self.catalog.base(left.type_oid) } else { OPAQUE };
         }
         Ok(all)
@@ -78,7 +84,11 @@ impl<'a> Walker<'a> {
         let [right] = rights else { return Err(Refusal::not_understood("operator")) };
         let kind = operation.kind();
         if matches!(kind, AExprKind::AexprOpAny | AExprKind::AexprOpAll) {
-            let element = if right.type_oid == UNKNOWN { UNKNOWN } else { self.catalog.element(right.type_oid).unwrap_or(OPAQUE) };
+            let element = if right.type_oid == UNKNOWN {
+                UNKNOWN
+            } else {
+                self.catalog.element(right.type_oid).unwrap_or(OPAQUE)
+            };
             let applied = self.operator(&mut operation.name, true, &[left, &Facts::of(element, right.varies)])?;
             return Ok(Applied { result: BOOL, ..applied });
         }
@@ -91,7 +101,13 @@ impl<'a> Walker<'a> {
     }
 
     /// Compares two values, or two row constructors field by field.
-    pub(super) fn comparison(&mut self, name: &mut Vec<Node>, may_pin: bool, left: &Facts, right: &Facts) -> Walk<(Applied, bool)> {
+    pub(super) fn comparison(
+        &mut self,
+        name: &mut Vec<Node>,
+        may_pin: bool,
+        left: &Facts,
+        right: &Facts,
+    ) -> Walk<(Applied, bool)> {
         if left.fields.is_empty() || left.fields.len() != right.fields.len() {
             // A row beside a sub-select or a star is compared with fields of any type.
             let unknown = Facts::of(OPAQUE, Varies::PerRow);
@@ -101,7 +117,8 @@ impl<'a> Walker<'a> {
         }
         let mut all = Applied { result: BOOL, volatility: Volatility::Stable, is_total: true, is_like: false };
         for (&a, &b) in left.fields.iter().zip(&right.fields) {
-            all.is_total &= self.operator(name, false, &[&Facts::of(a, left.varies), &Facts::of(b, right.varies)])?.is_total;
+            all.is_total &=
+                self.operator(name, false, &[&Facts::of(a, left.varies), &Facts::of(b, right.varies)])?.is_total;
         }
         Ok((all, all.is_total))
     }
@@ -120,12 +137,16 @@ impl<'a> Walker<'a> {
         let qualifier = qualifier.last().map(String::as_str);
         let types: Vec<_> = operands.iter().map(|operand| operand.type_oid).collect();
         let overloads = catalog.operators_named(symbol).iter();
-        let overloads = overloads.filter(|o| qualifier.is_none_or(|schema| o.schema == schema) && catalog.accepts(&o.operands, &types));
+        let overloads = overloads
+            .filter(|o| qualifier.is_none_or(|schema| o.schema == schema) && catalog.accepts(&o.operands, &types));
         let overloads: Vec<_> = overloads.collect();
         let best = self.best_operators(&self.path, qualifier, &overloads, &types);
 
-        let as_overload = |operator: &&'a Operator| Some(Overload { schema: &operator.schema, function: catalog.function(operator.function)? });
-        let (all, chosen): (Vec<_>, Vec<_>) = (overloads.iter().filter_map(as_overload).collect(), best.iter().filter_map(as_overload).collect());
+        let as_overload = |operator: &&'a Operator| {
+            Some(Overload { schema: &operator.schema, function: catalog.function(operator.function)? })
+        };
+        let (all, chosen): (Vec<_>, Vec<_>) =
+            (overloads.iter().filter_map(as_overload).collect(), best.iter().filter_map(as_overload).collect());
         let is_certain = matches!(best.as_slice(), [only] if only.operands == self.assumed(&types));
         let mut pin = if is_certain && !matches!(self.origin, Origin::Body(_)) {
             chosen.iter().try_for_each(|overload| self.require_callable(overload.function)).map(|()| None)?
@@ -133,9 +154,13 @@ impl<'a> Walker<'a> {
             self.schema_to_pin(&all, &chosen, &[], may_pin && qualifier.is_none())?
         };
         // What the author of a policy or a view meant must not depend on the client's path.
-        if matches!(self.origin, Origin::View | Origin::PolicyFile) && qualifier.is_none() && all.iter().any(|o| o.schema != "pg_catalog") {
+        if matches!(self.origin, Origin::View | Origin::PolicyFile)
+            && qualifier.is_none()
+            && all.iter().any(|o| o.schema != "pg_catalog")
+        {
             let for_client = self.best_operators(&self.environment.path, None, &overloads, &types);
-            let differs = for_client.len() != best.len() || for_client.iter().zip(&best).any(|(a, b)| !std::ptr::eq(*a, *b));
+            let differs =
+                for_client.len() != best.len() || for_client.iter().zip(&best).any(|(a, b)| !std::ptr::eq(*a, *b));
             match best.first().filter(|first| may_pin && best.iter().all(|other| other.schema == first.schema)) {
                 Some(first) if differs => pin = Some(&first.schema),
                 None if differs => {
@@ -160,8 +185,15 @@ impl<'a> Walker<'a> {
         }
     }
 
-    fn best_operators(&self, path: &SearchPath, qualifier: Option<&str>, overloads: &[&'a Operator], types: &[Oid]) -> Vec<&'a Operator> {
-        let mut ranked: Vec<_> = overloads.iter().filter_map(|o| Some((path.rank(qualifier, &o.schema)?, *o))).collect();
+    fn best_operators(
+        &self,
+        path: &SearchPath,
+        qualifier: Option<&str>,
+        overloads: &[&'a Operator],
+        types: &[Oid],
+    ) -> Vec<&'a Operator> {
+        let mut ranked: Vec<_> =
+            overloads.iter().filter_map(|o| Some((path.rank(qualifier, &o.schema)?, *o))).collect();
         ranked.sort_by_key(|(rank, _)| *rank);
         let mut visible: Vec<&Operator> = Vec::new();
         for (_, operator) in ranked {
@@ -183,9 +215,14 @@ impl<'a> Walker<'a> {
         let catalog = self.catalog;
         let functions = || operators.iter().filter_map(|operator| catalog.function(operator.function));
         let results: Vec<_> = operators.iter().map(|o| catalog.result_type(o.result, &o.operands, types)).collect();
-        let takes_totally = !operators.is_empty() && operators.iter().all(|o| self.passes_totally(operands, &o.operands));
+        let takes_totally =
+            !operators.is_empty() && operators.iter().all(|o| self.passes_totally(operands, &o.operands));
         Applied {
-            result: results.first().copied().filter(|first| results.iter().all(|other| other == first)).unwrap_or(OPAQUE),
+            result: results
+                .first()
+                .copied()
+                .filter(|first| results.iter().all(|other| other == first))
+                .unwrap_or(OPAQUE),
             volatility: functions().map(|function| function.volatility).max().unwrap_or(Volatility::Volatile),
             is_total: takes_totally && functions().all(is_total),
             is_like: takes_totally && functions().all(is_like),
@@ -203,7 +240,9 @@ impl<'a> Walker<'a> {
     /// For `column LIKE <parameter>`, a LIKE that cannot fail and passes all that it passes.
     pub fn wider_like(&mut self, node: &Node, operands: &[Facts]) -> Option<Node> {
         let (Some(Kind::AExpr(like)), [value, pattern]) = (&node.node, operands) else { return None };
-        let takes_text = |facts: &Facts| [TEXT, UNKNOWN].contains(&facts.type_oid) || facts.type_oid == crate::catalog::types::VARCHAR;
+        let takes_text = |facts: &Facts| {
+            [TEXT, UNKNOWN].contains(&facts.type_oid) || facts.type_oid == crate::catalog::types::VARCHAR
+        };
         if like.kind() != AExprKind::AexprLike || tree::words(&like.name) != ["~~"] || value.risky || value.lazy {
             return None;
         }
@@ -220,7 +259,9 @@ impl<'a> Walker<'a> {
 fn is_harmless_pattern(pattern: &Node) -> bool {
     match &pattern.node {
         Some(Kind::TypeCast(cast)) => {
-            cast.type_name.as_ref().is_some_and(|name| name.typmods.is_empty() && tree::words(&name.names).last() == Some(&"text"))
+            cast.type_name
+                .as_ref()
+                .is_some_and(|name| name.typmods.is_empty() && tree::words(&name.names).last() == Some(&"text"))
                 && cast.arg.as_deref().is_some_and(is_harmless_pattern)
         }
         _ => matches!(tree::constant(pattern), Some(Val::Sval(text)) if !text.sval.ends_with('\\')),

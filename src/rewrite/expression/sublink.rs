@@ -43,22 +43,28 @@ impl Walker<'_> {
                 let left = self.optional(&mut link.testexpr)?;
                 let right = match left.fields.is_empty() {
                     true => Facts::of(first, Varies::PerRow),
-                    false => Facts { fields: output.columns.iter().map(|c| c.type_oid).collect(), ..Facts::of(RECORD, Varies::PerRow) },
+                    false => Facts {
+                        fields: output.columns.iter().map(|c| c.type_oid).collect(),
+                        ..Facts::of(RECORD, Varies::PerRow)
+                    },
                 };
                 // IN has no operator's name.
                 let (mut equals, is_named) = (build::words(["="]), !link.oper_name.is_empty());
                 let name = if is_named { &mut link.oper_name } else { &mut equals };
                 let (_, is_total) = self.comparison(name, is_named, &left, &right).map_err(|r| r.at(link.location))?;
                 // The planner turns the comparison into a join condition, and can move that into the inner table's scan.
-                if output.all().any(|column| column.tainted && (column.fallible || !is_total)) && self.origin != Origin::PolicyFile {
+                if output.all().any(|column| column.tainted && (column.fallible || !is_total))
+                    && self.origin != Origin::PolicyFile
+                {
                     self.fence_subselect(select);
                 }
                 let facts = Facts::around(BOOL, [&left, &facts]);
                 Ok(if is_total { facts } else { self.hazard(facts) })
             }
-            SubLinkType::Undefined | SubLinkType::RowcompareSublink | SubLinkType::MultiexprSublink | SubLinkType::CteSublink => {
-                Err(Refusal::not_understood("sub-select"))
-            }
+            SubLinkType::Undefined
+            | SubLinkType::RowcompareSublink
+            | SubLinkType::MultiexprSublink
+            | SubLinkType::CteSublink => Err(Refusal::not_understood("sub-select")),
         }
     }
 

@@ -28,7 +28,9 @@ impl<'a> Walker<'a> {
         }
         .map_err(unreadable)?;
         if function.defaults.1 > 0 {
-            statements.push(parse_statement(&format!("SELECT {}", function.defaults.0)).map_err(|error| unreadable(error.0))?);
+            statements.push(
+                parse_statement(&format!("SELECT {}", function.defaults.0)).map_err(|error| unreadable(error.0))?,
+            );
         }
         // In PL/pgSQL a name can be a variable of any type.
         let known = |oid| if function.language == "sql" && !self.catalog.is_polymorphic(oid) { oid } else { OPAQUE };
@@ -39,7 +41,8 @@ impl<'a> Walker<'a> {
             (None, _) => self.environment.path.clone(),
         };
         self.inspecting(function.oid, rule, |walker| {
-            (walker.path, walker.parameters) = (path, parameters.columns.iter().map(|column| column.type_oid).collect());
+            (walker.path, walker.parameters) =
+                (path, parameters.columns.iter().map(|column| column.type_oid).collect());
             let item = walker.register(function.name.clone(), vec![function.name.clone()], &parameters);
             walker.level().items.push(item);
             function.parts.iter().filter(|&&part| part != 0).try_for_each(|&part| walker.require_callable_oid(part))?;
@@ -51,7 +54,8 @@ impl<'a> Walker<'a> {
         if checks.is_empty() || self.entered.contains(&domain) {
             return Ok(());
         }
-        let mut checks = parse_statement(&format!("SELECT {}", checks.join(", "))).map_err(|_| Refusal::not_understood("domain"))?;
+        let mut checks =
+            parse_statement(&format!("SELECT {}", checks.join(", "))).map_err(|_| Refusal::not_understood("domain"))?;
         let rule = if let Origin::Body(rule) = self.origin { rule } else { BodyRule::NoTables };
         self.inspecting(domain, rule, |walker| {
             let item = walker.register(String::new(), Vec::new(), &Output::of([("value", base)]));
@@ -76,18 +80,29 @@ impl<'a> Walker<'a> {
             None => Ok(()),
             Some(Kind::List(block)) => block.items.iter_mut().try_for_each(|inner| self.inspect_statement(inner)),
             Some(Kind::SelectStmt(select)) => self.select(select, Place::INNER).map(drop),
-            Some(Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_)) => self.write(statement).map(drop),
+            Some(Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_)) => {
+                self.write(statement).map(drop)
+            }
             Some(Kind::ReturnStmt(result)) => self.optional(&mut result.returnval).map(drop),
             Some(Kind::CallStmt(call)) => self.function_call(call.funccall.get_or_insert_default()).map(drop),
             Some(Kind::PlassignStmt(assignment)) => {
                 self.expressions(&mut assignment.indirection)?;
                 self.select(assignment.val.get_or_insert_default(), Place::INNER).map(drop)
             }
-            _ => Err(Refusal::denied("it holds a statement that is neither a query nor a write", "Only a server method with `checked: false` can run it.")),
+            _ => Err(Refusal::denied(
+                "it holds a statement that is neither a query nor a write",
+                "Only a server method with `checked: false` can run it.",
+            )),
         }
     }
 
-    pub fn inspect_relation(&mut self, rule: BodyRule, relation: &'a Relation, command: Command, assigned: &[&str]) -> Walk<()> {
+    pub fn inspect_relation(
+        &mut self,
+        rule: BodyRule,
+        relation: &'a Relation,
+        command: Command,
+        assigned: &[&str],
+    ) -> Walk<()> {
         if is_readable_catalog(relation) || matches!(rule, BodyRule::Readable | BodyRule::PathFree) {
             return Ok(());
         }
@@ -101,7 +116,9 @@ impl<'a> Walker<'a> {
     }
 
     fn require_nothing_hidden(&self, relation: &Relation, command: Command, assigned: &[&str]) -> Walk<()> {
-        if self.rights.restrictions(relation, true, command, assigned)?.is_empty() && self.rights.trimmed(relation).is_empty() {
+        if self.rights.restrictions(relation, true, command, assigned)?.is_empty()
+            && self.rights.trimmed(relation).is_empty()
+        {
             return Ok(());
         }
         let message = format!("a rule on {} applies to you, and xds cannot apply it inside a function", relation.name);
@@ -121,12 +138,19 @@ impl<'a> Walker<'a> {
             BodyRule::Readable => Ok(()),
             BodyRule::PathFree if found.is_system() && others.next().is_none() => Ok(()),
             BodyRule::PathFree => Err(Refusal::denied(
-                format!("function {} finds the table {} through search_path, which the client sets", innermost.map(|f| self.signature(f)).unwrap_or_default(), found.name.name),
+                format!(
+                    "function {} finds the table {} through search_path, which the client sets",
+                    innermost.map(|f| self.signature(f)).unwrap_or_default(),
+                    found.name.name
+                ),
                 "name the table's schema in the function, or give the function `SET search_path`",
             )),
             BodyRule::NoTables => others.try_for_each(|other| self.inspect_relation(rule, other, Command::Select, &[])),
             BodyRule::Checked => others.try_for_each(|other| match other.view {
-                Some(_) => Err(Refusal::denied(format!("{} could also mean {}", found.name.name, other.name), "Give the function `SET search_path`.")),
+                Some(_) => Err(Refusal::denied(
+                    format!("{} could also mean {}", found.name.name, other.name),
+                    "Give the function `SET search_path`.",
+                )),
                 None => self.require_nothing_hidden(other, Command::Select, &[]),
             }),
         }

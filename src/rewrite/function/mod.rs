@@ -37,7 +37,9 @@ impl<'a> Walker<'a> {
 
     pub fn require_callable(&mut self, function: &'a Function) -> Walk<()> {
         let rule = match self.origin {
-            _ if builtin::is_harmless(function) && (function.is_built_in() || function.defaults.1 == 0) => return Ok(()),
+            _ if builtin::is_harmless(function) && (function.is_built_in() || function.defaults.1 == 0) => {
+                return Ok(());
+            }
             Origin::PolicyFile if self.probing => BodyRule::PathFree,
             Origin::Body(rule) => rule,
             _ if self.is_trusted() => return Ok(()),
@@ -60,7 +62,9 @@ impl<'a> Walker<'a> {
 
     fn judge(&mut self, function: &'a Function, rule: BodyRule) -> Walk<()> {
         if rule == BodyRule::PathFree {
-            let is_settled = function.is_compiled() && function.parts.is_empty() || function.is_built_in() || function.search_path.is_some();
+            let is_settled = function.is_compiled() && function.parts.is_empty()
+                || function.is_built_in()
+                || function.search_path.is_some();
             return if is_settled { Ok(()) } else { self.inspect_body(function, rule) };
         }
         let is_inspectable = function.language == "sql" || function.is_compiled();
@@ -76,7 +80,10 @@ impl<'a> Walker<'a> {
             }
             _ if rule != BodyRule::NoTables => self.inspect_body(function, rule),
             Some(_) => self.inspect_body(function, BodyRule::Checked).map_err(|refusal| {
-                Refusal::denied(format!("permission denied for function {}: {}", self.signature(function), refusal.message), refusal.hint)
+                Refusal::denied(
+                    format!("permission denied for function {}: {}", self.signature(function), refusal.message),
+                    refusal.hint,
+                )
             }),
             None => Err(Refusal::denied(
                 format!("permission denied for function {}", self.signature(function)),
@@ -96,7 +103,13 @@ impl<'a> Walker<'a> {
     /// Makes sure that a call can only reach an overload that may run. `all` are the overloads in any schema, `chosen`
     /// those that PostgreSQL might pick, and `ruled_out` those that it cannot. Returns the schema that the call must
     /// name for that, if it must name one.
-    pub fn schema_to_pin(&mut self, all: &[Overload<'a>], chosen: &[Overload<'a>], ruled_out: &[Oid], may_pin: bool) -> Walk<Option<&'a str>> {
+    pub fn schema_to_pin(
+        &mut self,
+        all: &[Overload<'a>],
+        chosen: &[Overload<'a>],
+        ruled_out: &[Oid],
+        may_pin: bool,
+    ) -> Walk<Option<&'a str>> {
         if self.is_trusted() {
             return chosen.iter().try_for_each(|overload| self.require_callable(overload.function)).map(|()| None);
         }
@@ -107,17 +120,22 @@ impl<'a> Walker<'a> {
         if chosen.iter().all(|overload| builtin::is_harmless(overload.function)) {
             self.effects.touches = touches;
         }
-        let is_forbidden = |overload: &&Overload| forbidden.iter().find(|(other, _)| other.function.oid == overload.function.oid);
+        let is_forbidden =
+            |overload: &&Overload| forbidden.iter().find(|(other, _)| other.function.oid == overload.function.oid);
         let reachable = |schema: Option<&str>| {
             let mut reachable = forbidden.iter().filter(|(overload, _)| !ruled_out.contains(&overload.function.oid));
-            reachable.find(|(overload, _)| schema.is_none_or(|schema| overload.schema == schema)).map(|(_, refusal)| refusal.clone())
+            reachable
+                .find(|(overload, _)| schema.is_none_or(|schema| overload.schema == schema))
+                .map(|(_, refusal)| refusal.clone())
         };
-        let mut allowed = chosen.iter().filter(|overload| is_forbidden(overload).is_none()).map(|overload| overload.schema);
+        let mut allowed =
+            chosen.iter().filter(|overload| is_forbidden(overload).is_none()).map(|overload| overload.schema);
         let schema = allowed.next().filter(|first| allowed.all(|other| other == *first));
         match schema.filter(|_| may_pin && !forbidden.is_empty() && !matches!(self.origin, Origin::Body(_))) {
             Some(schema) => reachable(Some(schema)).map_or(Ok(Some(schema)), Err),
             None => {
-                let picked = chosen.iter().find_map(|overload| is_forbidden(&overload)).map(|(_, refusal)| refusal.clone());
+                let picked =
+                    chosen.iter().find_map(|overload| is_forbidden(&overload)).map(|(_, refusal)| refusal.clone());
                 picked.or_else(|| reachable(None)).map_or(Ok(None), Err)
             }
         }
@@ -136,7 +154,8 @@ impl<'a> Walker<'a> {
     pub fn require_harmless_casts(&mut self, type_oid: Oid) -> Walk<()> {
         let catalog = self.catalog;
         for cast in catalog.custom_casts().iter().filter(|cast| cast.context != b'e') {
-            let own = if cast.source < FIRST_USER_OID && cast.target >= FIRST_USER_OID { cast.target } else { cast.source };
+            let own =
+                if cast.source < FIRST_USER_OID && cast.target >= FIRST_USER_OID { cast.target } else { cast.source };
             if let Coercion::Function(function) = cast.coercion
                 && catalog.holds(type_oid, &mut |found| found.oid == own)
             {

@@ -34,7 +34,14 @@ fn collect(value: &Value, body: &Tokens, found: &mut Vec<Node>) -> Result<(), St
             "PLpgSQL_expr" => {
                 let mode = inner.get("parseMode").and_then(Value::as_i64).and_then(|mode| i32::try_from(mode).ok());
                 let parsed = pg_query::parse(text("query"), mode.unwrap_or(0)).map_err(|error| error.to_string())?;
-                found.extend(parsed.protobuf.stmts.into_iter().filter_map(|statement| statement.stmt).map(|statement| *statement));
+                found.extend(
+                    parsed
+                        .protobuf
+                        .stmts
+                        .into_iter()
+                        .filter_map(|statement| statement.stmt)
+                        .map(|statement| *statement),
+                );
             }
             _ => collect(inner, body, found)?,
         }

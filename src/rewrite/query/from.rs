@@ -20,8 +20,11 @@ impl Locks {
     pub(super) fn new(clauses: &[Node], inherited: bool) -> Self {
         let mut locks = Self { all: inherited, names: Vec::new() };
         for clause in clauses {
-            let listed = if let Some(Kind::LockingClause(clause)) = &clause.node { clause.locked_rels.as_slice() } else { &[] };
-            let name = |node: &Node| if let Some(Kind::RangeVar(range)) = &node.node { Some(range.relname.clone()) } else { None };
+            let listed =
+                if let Some(Kind::LockingClause(clause)) = &clause.node { clause.locked_rels.as_slice() } else { &[] };
+            let name = |node: &Node| {
+                if let Some(Kind::RangeVar(range)) = &node.node { Some(range.relname.clone()) } else { None }
+            };
             locks.all |= listed.is_empty();
             locks.names.extend(listed.iter().filter_map(name));
         }
@@ -100,7 +103,8 @@ impl<'a> Walker<'a> {
         let hazards = self.tally.hazards;
         let output = self.seeing_from(first, |walker| walker.select_node(subselect.subquery.as_deref_mut(), place))?;
         // Merged into this level, its conditions could move into the scan of a table beside it.
-        let is_exposed = self.tally.hazards != hazards && output.outer.iter().any(|read| read.tainted && self.is_own(read));
+        let is_exposed =
+            self.tally.hazards != hazards && output.outer.iter().any(|read| read.tainted && self.is_own(read));
         let item = self.new_item("", &mut subselect.alias, output);
         if is_exposed {
             self.fence_last();
@@ -108,7 +112,13 @@ impl<'a> Walker<'a> {
         Ok(item)
     }
 
-    fn computed_entry(&mut self, name: &str, alias: &mut Option<ast::Alias>, output: Output, facts: &Facts) -> Item<'a> {
+    fn computed_entry(
+        &mut self,
+        name: &str,
+        alias: &mut Option<ast::Alias>,
+        output: Output,
+        facts: &Facts,
+    ) -> Item<'a> {
         self.new_item(name, alias, Output { outer: facts.reads.clone(), ..output })
     }
 
@@ -118,8 +128,12 @@ impl<'a> Walker<'a> {
         let single_alias = alias.as_ref().map(|alias| alias.aliasname.clone()).filter(|_| functions.len() == 1);
         let (mut name, mut parts, mut all, mut may_inline) = (None, Vec::new(), Vec::new(), false);
         for function in functions {
-            let Some(Kind::List(pair)) = &mut function.node else { return Err(Refusal::not_understood("function in FROM")) };
-            let [call, definitions] = pair.items.as_mut_slice() else { return Err(Refusal::not_understood("function in FROM")) };
+            let Some(Kind::List(pair)) = &mut function.node else {
+                return Err(Refusal::not_understood("function in FROM"));
+            };
+            let [call, definitions] = pair.items.as_mut_slice() else {
+                return Err(Refusal::not_understood("function in FROM"));
+            };
             let own = match &mut definitions.node {
                 Some(Kind::List(definitions)) => self.column_definitions(&mut definitions.items)?,
                 _ => declared.clone(),
@@ -128,12 +142,18 @@ impl<'a> Walker<'a> {
             let (facts, output) = match &mut call.node {
                 Some(Kind::FuncCall(call)) if tree::words(&call.funcname) == ["unnest"] && call.args.len() > 1 => {
                     let arrays = self.expressions(&mut call.args)?;
-                    let scalar = |array: &Facts| self.catalog.element(array.type_oid).filter(|&oid| self.catalog.fields(oid).is_none());
+                    let scalar = |array: &Facts| {
+                        self.catalog.element(array.type_oid).filter(|&oid| self.catalog.fields(oid).is_none())
+                    };
                     let columns: Option<Vec<_>> = arrays.iter().map(|array| Some(("unnest", scalar(array)?))).collect();
                     (Facts::around(RECORD, &arrays), columns.map_or_else(Output::unknown, Output::of))
                 }
                 kind => {
-                    let (facts, best) = if matches!(kind, Some(Kind::FuncCall(_))) { self.call(call)? } else { (self.expression(call)?, Vec::new()) };
+                    let (facts, best) = if matches!(kind, Some(Kind::FuncCall(_))) {
+                        self.call(call)?
+                    } else {
+                        (self.expression(call)?, Vec::new())
+                    };
                     may_inline |= best.iter().any(|candidate| !candidate.function.is_compiled());
                     let output = self.function_output(single_alias.as_ref().unwrap_or(&own_name), &facts, &best);
                     (facts, output)
@@ -144,7 +164,8 @@ impl<'a> Walker<'a> {
             name.get_or_insert(own_name);
         }
         parts.extend(ordinality.then(|| Output::of([("ordinality", INT8)])));
-        let mut output = Output { columns: parts.iter().flat_map(|part| part.columns.clone()).collect(), ..Default::default() };
+        let mut output =
+            Output { columns: parts.iter().flat_map(|part| part.columns.clone()).collect(), ..Default::default() };
         if parts.iter().any(|part| part.rest.is_some()) {
             output = output.opened();
         }
@@ -180,7 +201,9 @@ impl<'a> Walker<'a> {
     fn column_definitions(&mut self, definitions: &mut [Node]) -> Walk<Option<Output>> {
         let mut columns = Vec::new();
         for definition in definitions {
-            let Some(Kind::ColumnDef(definition)) = &mut definition.node else { return Err(Refusal::not_understood("column definition")) };
+            let Some(Kind::ColumnDef(definition)) = &mut definition.node else {
+                return Err(Refusal::not_understood("column definition"));
+            };
             let name = definition.type_name.as_mut().ok_or_else(|| Refusal::not_understood("column definition"))?;
             columns.push((definition.colname.as_str(), self.type_name(name)?));
         }

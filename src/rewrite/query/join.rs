@@ -41,11 +41,16 @@ impl<'a> Walker<'a> {
         // An alias hides the tables inside, so from here on the join is like a sub-select.
         self.level().items.truncate(first_item);
         let described = |column: &Rc<Column>| {
-            let facts = Facts { reads: column.reads.clone(), risky: column.fallible, ..Facts::of(column.type_oid, Varies::PerRow) };
+            let facts = Facts {
+                reads: column.reads.clone(),
+                risky: column.fallible,
+                ..Facts::of(column.type_oid, Varies::PerRow)
+            };
             output_column(column.name.clone(), &facts)
         };
         let outer = self.reads.iter().skip(first_read).filter(|read| read.source < first_source).copied().collect();
-        let mut output = Output { columns: joined.columns.iter().map(described).collect(), outer, ..Default::default() };
+        let mut output =
+            Output { columns: joined.columns.iter().map(described).collect(), outer, ..Default::default() };
         if joined.open {
             output = output.opened();
             output.all_mut().for_each(|rest| rest.tainted = joined.reads.iter().any(|read| read.tainted));
@@ -54,7 +59,13 @@ impl<'a> Walker<'a> {
     }
 
     /// Walks a join's condition, and makes the item of its result. The items from `first_item` on are its sides.
-    pub fn combine(&mut self, join: &mut ast::JoinExpr, first_item: usize, left: &Item<'a>, right: &Item<'a>) -> Walk<(Item<'a>, Pairs)> {
+    pub fn combine(
+        &mut self,
+        join: &mut ast::JoinExpr,
+        first_item: usize,
+        left: &Item<'a>,
+        right: &Item<'a>,
+    ) -> Walk<(Item<'a>, Pairs)> {
         self.seeing_from(first_item, |walker| walker.condition(&mut join.quals, false))?;
         let has = |item: &Item, name: &str| item.columns.iter().any(|column| column.name == name);
         let names = match join.is_natural {
@@ -63,7 +74,10 @@ impl<'a> Walker<'a> {
         };
         if join.is_natural && (left.open || right.open) {
             if self.origin == Origin::PolicyFile {
-                return Err(Refusal::unsupported("NATURAL JOIN with columns that are not known", "write the condition with ON"));
+                return Err(Refusal::unsupported(
+                    "NATURAL JOIN with columns that are not known",
+                    "write the condition with ON",
+                ));
             }
             self.compare_merged(&[unknown_column(left, ""), unknown_column(right, "")])?;
         }
@@ -78,7 +92,9 @@ impl<'a> Walker<'a> {
             if identifier(&alias.aliasname) != alias.aliasname {
                 return Err(Refusal::unsupported("the alias of USING needs quotes", "Use a name in lower case."));
             }
-            self.level().items.push(Item { columns_visible: false, ..Item::of_columns(&alias.aliasname, columns.clone()) });
+            self.level()
+                .items
+                .push(Item { columns_visible: false, ..Item::of_columns(&alias.aliasname, columns.clone()) });
         }
         let others = left.columns.iter().chain(&right.columns).filter(|column| !names.contains(&column.name.as_str()));
         columns.extend(others.cloned());
@@ -106,7 +122,13 @@ impl<'a> Walker<'a> {
             JoinType::JoinRight => right.spelling.clone(),
             _ => left.spelling.clone(),
         };
-        Ok(Rc::new(Column { name: left.name.clone(), type_oid: merged.type_oid, reads: merged.reads, fallible: merged.risky, spelling }))
+        Ok(Rc::new(Column {
+            name: left.name.clone(),
+            type_oid: merged.type_oid,
+            reads: merged.reads,
+            fallible: merged.risky,
+            spelling,
+        }))
     }
 
     /// The comparison is not in the statement, so it cannot be guarded. If it can fail, both sides get a fence.
@@ -114,7 +136,9 @@ impl<'a> Walker<'a> {
         let sides = [self.read(left), self.read(right)];
         sides.iter().try_for_each(|side| self.require_harmless_casts(side.type_oid))?;
         let comparison = self.implied_comparison("=", &sides[0], &sides[1])?;
-        for read in comparison.reads.iter().filter(|read| comparison.risky && read.tainted && self.origin != Origin::PolicyFile) {
+        for read in
+            comparison.reads.iter().filter(|read| comparison.risky && read.tainted && self.origin != Origin::PolicyFile)
+        {
             if let Some(source) = self.sources.get_mut(read.source) {
                 source.fence.get_or_insert_default().insert(read.column);
             }

@@ -27,14 +27,18 @@ impl Walker<'_> {
         let (mut output, mut all, mut is_known) = (Output::default(), Vec::new(), true);
         for mut entry in std::mem::take(targets) {
             self.settle_location(&mut entry);
-            let Some(Kind::ResTarget(target)) = &mut entry.node else { return Err(Refusal::not_understood("select list")) };
+            let Some(Kind::ResTarget(target)) = &mut entry.node else {
+                return Err(Refusal::not_understood("select list"));
+            };
             let value = target.val.as_deref_mut().ok_or_else(|| Refusal::not_understood("select list"))?;
             let mut columns = Vec::new();
             if tree::is_star(value) {
                 let star = self.star(value, spell_out)?;
                 is_known &= star.rest.is_none();
                 match star.expansion {
-                    Some(values) => targets.extend(values.into_iter().zip(&star.columns).map(|(value, (name, _))| build::target(value, name))),
+                    Some(values) => targets.extend(
+                        values.into_iter().zip(&star.columns).map(|(value, (name, _))| build::target(value, name)),
+                    ),
                     None => targets.push(entry),
                 }
                 columns.extend(star.columns.into_iter().chain(star.rest.map(|rest| (String::new(), rest))));
@@ -42,7 +46,10 @@ impl Walker<'_> {
                 let name = if target.name.is_empty() { tree::column_name(value) } else { Some(target.name.clone()) };
                 let is_column = matches!(value.node, Some(Kind::ColumnRef(_)));
                 let facts = if is_column { self.output_expression(value)? } else { self.expression(value)? };
-                if let Some(name) = name.as_ref().filter(|name| target.name.is_empty() && tree::column_name(value).as_ref() != Some(name)) {
+                if let Some(name) = name
+                    .as_ref()
+                    .filter(|name| target.name.is_empty() && tree::column_name(value).as_ref() != Some(name))
+                {
                     target.name.clone_from(name);
                 }
                 is_known &= name.is_some();
@@ -61,7 +68,9 @@ impl Walker<'_> {
         let Some(Kind::ColumnRef(reference)) = &node.node else { return self.star_of_value(node) };
         let (qualifier, location) = (tree::words(&reference.fields), reference.location);
         let items: Vec<Item> = match self.item(&qualifier) {
-            _ if qualifier.is_empty() => self.level().items.iter().filter(|item| item.columns_visible).cloned().collect(),
+            _ if qualifier.is_empty() => {
+                self.level().items.iter().filter(|item| item.columns_visible).cloned().collect()
+            }
             Some(item) => vec![item.clone()],
             None => return self.star_of_value(node),
         };
@@ -81,7 +90,8 @@ impl Walker<'_> {
         if star.rest.is_none() && (is_translated || spell_out) {
             star.expansion = Some(columns().map(|column| column.reference()).collect());
         } else if is_translated && self.origin != Origin::PolicyFile {
-            return Err(Refusal::unsupported("xds cannot tell which columns * stands for here", "Name the columns.").at(location));
+            return Err(Refusal::unsupported("xds cannot tell which columns * stands for here", "Name the columns.")
+                .at(location));
         }
         Ok(star)
     }
@@ -90,7 +100,10 @@ impl Walker<'_> {
         let row = self.expression(node)?;
         let field = |type_oid| Facts { type_oid, fields: Vec::new(), ..row.clone() };
         Ok(match self.catalog.fields(row.type_oid) {
-            Some(fields) => Star { columns: fields.iter().map(|f| (f.name.clone(), field(f.type_oid))).collect(), ..Default::default() },
+            Some(fields) => Star {
+                columns: fields.iter().map(|f| (f.name.clone(), field(f.type_oid))).collect(),
+                ..Default::default()
+            },
             None => Star { rest: Some(field(OPAQUE)), ..Default::default() },
         })
     }

@@ -48,12 +48,32 @@ impl Walker<'_> {
 
     fn select_level(&mut self, select: &mut ast::SelectStmt, place: Place) -> Walk<Output> {
         let ast::SelectStmt {
-            distinct_clause, into_clause, target_list, from_clause, where_clause, group_clause, having_clause, window_clause,
-            values_lists, sort_clause, limit_offset, limit_count, locking_clause, with_clause, op, larg, rarg,
-            group_distinct: _, limit_option, all: _,
+            distinct_clause,
+            into_clause,
+            target_list,
+            from_clause,
+            where_clause,
+            group_clause,
+            having_clause,
+            window_clause,
+            values_lists,
+            sort_clause,
+            limit_offset,
+            limit_count,
+            locking_clause,
+            with_clause,
+            op,
+            larg,
+            rarg,
+            group_distinct: _,
+            limit_option,
+            all: _,
         } = select;
         if into_clause.is_some() && !self.is_verbatim() {
-            return Err(Refusal::denied("permission denied: SELECT INTO makes a table", "Only an administrator changes the schema."));
+            return Err(Refusal::denied(
+                "permission denied: SELECT INTO makes a table",
+                "Only an administrator changes the schema.",
+            ));
         }
         self.with_clause(with_clause)?;
         let locks = Locks::new(locking_clause, place.locked);
@@ -119,7 +139,9 @@ impl Walker<'_> {
         left.all().chain(right.all()).try_for_each(|column| self.require_harmless_casts(column.type_oid))?;
         if left.rest.is_some() || right.rest.is_some() || left.columns.len() != right.columns.len() {
             self.note_hazard();
-            return Ok(Output { columns: left.all().chain(right.all()).cloned().collect(), ..Default::default() }.opened());
+            return Ok(
+                Output { columns: left.all().chain(right.all()).cloned().collect(), ..Default::default() }.opened()
+            );
         }
         let column = |(a, b): (OutputColumn, OutputColumn)| {
             let both = self.unify(&[a.type_oid, b.type_oid].map(|type_oid| Facts::of(type_oid, Varies::PerRow)));
@@ -145,7 +167,9 @@ impl Walker<'_> {
                 }
             }
         }
-        let column = |(position, kinds): (usize, &Vec<Facts>)| list::output_column(format!("column{}", position + 1), &self.unify(kinds));
+        let column = |(position, kinds): (usize, &Vec<Facts>)| {
+            list::output_column(format!("column{}", position + 1), &self.unify(kinds))
+        };
         let output = Output { columns: columns.iter().enumerate().map(column).collect(), ..Default::default() };
         Ok(if is_known { output } else { output.opened() })
     }
@@ -158,16 +182,23 @@ impl Walker<'_> {
         };
         let facts = match (tree::bare_name(key), tree::constant(key).is_some()) {
             (_, true) => match self.inspect(key) {
-                Some(Val::Ival(number)) if output.rest.is_none() => {
-                    usize::try_from(number.ival - 1).ok().and_then(|position| targets.get(position)).cloned().unwrap_or_default()
-                }
+                Some(Val::Ival(number)) if output.rest.is_none() => usize::try_from(number.ival - 1)
+                    .ok()
+                    .and_then(|position| targets.get(position))
+                    .cloned()
+                    .unwrap_or_default(),
                 _ => Facts::around(OPAQUE, targets),
             },
-            (Some(name), _) if output.columns.iter().any(|column| column.name == name) && !(prefers_input && is_input(self, name)) => {
+            (Some(name), _)
+                if output.columns.iter().any(|column| column.name == name)
+                    && !(prefers_input && is_input(self, name)) =>
+            {
                 let named = output.columns.iter().position(|column| column.name == name);
                 named.and_then(|position| targets.get(position)).cloned().unwrap_or_default()
             }
-            (Some(_), _) if output.rest.is_some() => Facts::around(OPAQUE, targets.iter().chain([&self.anything_in_sight()])),
+            (Some(_), _) if output.rest.is_some() => {
+                Facts::around(OPAQUE, targets.iter().chain([&self.anything_in_sight()]))
+            }
             _ => self.expression(key)?,
         };
         self.sort_key(&facts);
@@ -181,7 +212,9 @@ impl Walker<'_> {
             Some(Kind::RowExpr(row)) if row.row_format() == ast::CoercionForm::CoerceImplicitCast => &mut row.args,
             _ => return self.key(key, output, targets, true).map(Some),
         };
-        self.nested(|walker| members.iter_mut().try_for_each(|member| walker.group_key(member, output, targets).map(drop)))?;
+        self.nested(|walker| {
+            members.iter_mut().try_for_each(|member| walker.group_key(member, output, targets).map(drop))
+        })?;
         Ok(None)
     }
 
@@ -190,11 +223,18 @@ impl Walker<'_> {
         let used = self.reads.get(first_read..).unwrap_or_default();
         for item in self.levels.last().into_iter().flat_map(|level| &level.items) {
             let Shape::Substituted(table) = item.shape else { continue };
-            let is_grouped = |column: &super::scope::Column| grouped.iter().any(|key| !key.risky && key.reads == column.reads && key.type_oid == column.type_oid);
-            let is_key = |name: &String| table.position(name).and_then(|at| item.columns.get(at)).is_some_and(|column| is_grouped(column));
+            let is_grouped = |column: &super::scope::Column| {
+                grouped.iter().any(|key| !key.risky && key.reads == column.reads && key.type_oid == column.type_oid)
+            };
+            let is_key = |name: &String| {
+                table.position(name).and_then(|at| item.columns.get(at)).is_some_and(|column| is_grouped(column))
+            };
             if !table.primary_key.is_empty() && table.primary_key.iter().all(is_key) {
-                let is_used = |read: &super::scope::Read| used.iter().any(|other| other.source == read.source && [None, read.column].contains(&other.column));
-                let dependent = item.columns.iter().filter(|column| !is_grouped(column) && column.reads.iter().any(is_used));
+                let is_used = |read: &super::scope::Read| {
+                    used.iter().any(|other| other.source == read.source && [None, read.column].contains(&other.column))
+                };
+                let dependent =
+                    item.columns.iter().filter(|column| !is_grouped(column) && column.reads.iter().any(is_used));
                 keys.extend(dependent.map(|column| column.reference()));
             }
         }

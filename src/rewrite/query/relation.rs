@@ -25,7 +25,9 @@ impl<'a> Walker<'a> {
             if self.origin == Origin::PolicyFile {
                 let tables = self.catalog.relations().map(|relation| relation.name.name.as_str());
                 let known = tables.chain(self.rights.rules.model.constructs.keys().map(String::as_str));
-                refusal.hint = crate::policy::closest(&range.relname, known).map(|meant| format!("did you mean `{meant}`?")).unwrap_or_default();
+                refusal.hint = crate::policy::closest(&range.relname, known)
+                    .map(|meant| format!("did you mean `{meant}`?"))
+                    .unwrap_or_default();
             }
             return Err(refusal.at(range.location));
         };
@@ -37,12 +39,21 @@ impl<'a> Walker<'a> {
     }
 
     /// What the SQL at hand is subject to when it runs `command` on `relation`.
-    pub fn restrictions(&mut self, relation: &'a Relation, with_children: bool, command: Command, assigned: &[&str]) -> Walk<Restrictions<'a>> {
+    pub fn restrictions(
+        &mut self,
+        relation: &'a Relation,
+        with_children: bool,
+        command: Command,
+        assigned: &[&str],
+    ) -> Walk<Restrictions<'a>> {
         if self.is_trusted() {
             return Ok(Restrictions::default());
         }
         if relation.is_system() && command != Command::Select {
-            return Err(Refusal::denied(format!("permission denied for table {}", relation.name), "Only an administrator changes the catalog."));
+            return Err(Refusal::denied(
+                format!("permission denied for table {}", relation.name),
+                "Only an administrator changes the catalog.",
+            ));
         }
         if let Origin::Body(rule) = self.origin {
             return self.inspect_relation(rule, relation, command, assigned).map(|()| Restrictions::default());
@@ -91,15 +102,21 @@ impl<'a> Walker<'a> {
                 let mut alias = range.alias.take().or_else(|| build::alias(&range.relname));
                 if let Some(query) = expansion {
                     if !matches!(entry.node, Some(Kind::RangeVar(_))) {
-                        return Err(Refusal::new("0A000", "TABLESAMPLE clause can only be applied to tables and materialized views"));
+                        return Err(Refusal::new(
+                            "0A000",
+                            "TABLESAMPLE clause can only be applied to tables and materialized views",
+                        ));
                     }
                     *entry = build::subselect(query, None, false);
                 }
-                let output = if hides_own { self.wrap(entry, relation, output, &filters, &trims, locked)? } else { output };
+                let output =
+                    if hides_own { self.wrap(entry, relation, output, &filters, &trims, locked)? } else { output };
                 let item = self.new_item("", &mut alias, output);
                 set_alias(entry, alias);
                 // The rows that a view hides go through its own joins first, and must get no further.
-                if self.careful && relation.view.as_ref().is_some_and(|view| view.security_barrier || !filters.is_empty()) {
+                if self.careful
+                    && relation.view.as_ref().is_some_and(|view| view.security_barrier || !filters.is_empty())
+                {
                     self.fence_last();
                 }
                 Item { shape: Shape::Substituted(relation), ..item }
@@ -109,7 +126,14 @@ impl<'a> Walker<'a> {
     }
 
     /// A relation that stays in FROM as it is.
-    fn in_place(&mut self, range: &mut ast::RangeVar, relation: &'a Relation, mut output: Output, filters: &[Condition<'a>], locked: bool) -> Walk<Item<'a>> {
+    fn in_place(
+        &mut self,
+        range: &mut ast::RangeVar,
+        relation: &'a Relation,
+        mut output: Output,
+        filters: &[Condition<'a>],
+        locked: bool,
+    ) -> Walk<Item<'a>> {
         output.all_mut().for_each(|column| column.tainted |= !filters.is_empty());
         let mut item = self.new_item(&range.relname, &mut range.alias, output);
         let source = self.sources.len() - 1;
@@ -126,7 +150,15 @@ impl<'a> Walker<'a> {
     }
 
     /// Puts `entry` inside a sub-select that leaves out its hidden rows and fields.
-    fn wrap(&mut self, entry: &mut Node, relation: &'a Relation, output: Output, filters: &[Condition<'a>], trims: &[Trim<'a>], locked: bool) -> Walk<Output> {
+    fn wrap(
+        &mut self,
+        entry: &mut Node,
+        relation: &'a Relation,
+        output: Output,
+        filters: &[Condition<'a>],
+        trims: &[Trim<'a>],
+        locked: bool,
+    ) -> Walk<Output> {
         let name = self.fresh_alias();
         set_alias(entry, build::alias(&name));
         let row = self.register(name.clone(), vec![name], &output).as_row(relation);
@@ -167,8 +199,15 @@ impl<'a> Walker<'a> {
         let inner = self.within_view(relation, |walker| walker.select(&mut query, Place { locked, ..Place::INNER }))?;
         let shows_hidden = self.tally.restricted != restricted;
         if relation.kind == RelationKind::MaterializedView {
-            let message = format!("permission denied for materialized view {}: it holds rows or fields that are hidden from you", relation.name);
-            return if shows_hidden { Err(Refusal::denied(message, "Read its tables, or a plain view of them.")) } else { Ok((None, output)) };
+            let message = format!(
+                "permission denied for materialized view {}: it holds rows or fields that are hidden from you",
+                relation.name
+            );
+            return if shows_hidden {
+                Err(Refusal::denied(message, "Read its tables, or a plain view of them."))
+            } else {
+                Ok((None, output))
+            };
         }
         for (position, described) in output.columns.iter_mut().enumerate() {
             let inner = inner.columns.get(position).or(inner.rest.as_ref());
@@ -177,7 +216,11 @@ impl<'a> Walker<'a> {
         }
         if !inner.columns.iter().map(|column| &column.name).eq(relation.columns.iter().map(|column| &column.name)) {
             let colnames = build::words(relation.columns.iter().map(|column| &column.name));
-            query = build::select_all(build::subselect(query, Some(ast::Alias { aliasname: self.fresh_alias(), colnames }), false));
+            query = build::select_all(build::subselect(
+                query,
+                Some(ast::Alias { aliasname: self.fresh_alias(), colnames }),
+                false,
+            ));
         }
         Ok((shows_hidden.then_some(query), output))
     }
@@ -192,7 +235,10 @@ impl<'a> Walker<'a> {
 
     pub fn within_view<T>(&mut self, view: &Relation, walk: impl FnOnce(&mut Self) -> Walk<T>) -> Walk<T> {
         if self.entered.contains(&view.oid) {
-            return Err(Refusal::new("42P17", format!("infinite recursion detected in rules for relation \"{}\"", view.name.name)));
+            return Err(Refusal::new(
+                "42P17",
+                format!("infinite recursion detected in rules for relation \"{}\"", view.name.name),
+            ));
         }
         self.entered.push(view.oid);
         let result = self.within(if matches!(self.origin, Origin::Body(_)) { self.origin } else { Origin::View }, walk);
@@ -203,8 +249,11 @@ impl<'a> Walker<'a> {
     fn table_sample(&mut self, sample: &mut ast::RangeTableSample) -> Walk<()> {
         let ast::RangeTableSample { method, args, repeatable, relation: _, location } = sample;
         // Methods that sample a number of rows, or for a time, count hidden rows.
-        if !matches!(tree::words(method)[..], ["bernoulli" | "system"] | ["pg_catalog", "bernoulli" | "system"]) && !self.is_trusted() {
-            return Err(Refusal::unsupported("this TABLESAMPLE method is not allowed", "Use BERNOULLI or SYSTEM.").at(*location));
+        if !matches!(tree::words(method)[..], ["bernoulli" | "system"] | ["pg_catalog", "bernoulli" | "system"])
+            && !self.is_trusted()
+        {
+            return Err(Refusal::unsupported("this TABLESAMPLE method is not allowed", "Use BERNOULLI or SYSTEM.")
+                .at(*location));
         }
         self.expressions(args)?;
         self.optional(repeatable)?;
@@ -240,7 +289,8 @@ fn set_alias(entry: &mut Node, alias: Option<ast::Alias>) {
 
 fn clouds_columns(relation: &Relation, alias: Option<&ast::Alias>) -> bool {
     let aliases = alias.map(|alias| tree::words(&alias.colnames)).unwrap_or_default();
-    let mut names = aliases.iter().copied().chain(relation.columns.iter().skip(aliases.len()).map(|column| column.name.as_str()));
+    let mut names =
+        aliases.iter().copied().chain(relation.columns.iter().skip(aliases.len()).map(|column| column.name.as_str()));
     let mut seen = HashSet::new();
     !aliases.is_empty() && names.any(|name| !seen.insert(name) || system_column(name).is_some())
 }

@@ -29,20 +29,24 @@ impl<'a> Walker<'a> {
             let place = Place { defines: recursive.then_some((self.levels.len() - 1, position)), ..Place::INNER };
             let hazards = self.tally.hazards;
             let (mut output, returns_nothing) = match query.ctequery.as_deref_mut() {
-                Some(select @ ast::Node { node: Some(Kind::SelectStmt(_)) }) => (self.select_node(Some(select), place)?, false),
+                Some(select @ ast::Node { node: Some(Kind::SelectStmt(_)) }) => {
+                    (self.select_node(Some(select), place)?, false)
+                }
                 Some(write) => self.write(write).map(|written| (written.output, written.only_checks))?,
                 None => return Err(Refusal::not_understood("WITH")),
             };
             output.rename(&query.aliascolnames);
             let search = query.search_clause.iter().map(|search| &search.search_seq_column);
-            let cycle = query.cycle_clause.iter().flat_map(|cycle| [&cycle.cycle_mark_column, &cycle.cycle_path_column]);
+            let cycle =
+                query.cycle_clause.iter().flat_map(|cycle| [&cycle.cycle_mark_column, &cycle.cycle_path_column]);
             let added = |name: &String| OutputColumn { name: name.clone(), type_oid: OPAQUE, ..Default::default() };
             output.columns.extend(search.chain(cycle).map(added));
             if let Some(cycle) = &mut query.cycle_clause {
                 self.optional(&mut cycle.cycle_mark_value)?;
                 self.optional(&mut cycle.cycle_mark_default)?;
             }
-            let walked = WithQuery { output, has_hazards: self.tally.hazards != hazards, returns_nothing, ..unwalked(query) };
+            let walked =
+                WithQuery { output, has_hazards: self.tally.hazards != hazards, returns_nothing, ..unwalked(query) };
             match self.level().with_queries.get_mut(position) {
                 Some(slot) => *slot = walked,
                 None => self.level().with_queries.push(walked),
@@ -64,9 +68,14 @@ impl<'a> Walker<'a> {
     /// The item for a name in FROM, if a WITH query in scope has that name.
     pub(super) fn with_query_item(&mut self, range: &mut ast::RangeVar) -> Walk<Option<Item<'a>>> {
         let mut queries = self.levels.iter().rev().flat_map(|level| &level.with_queries);
-        let Some(query) = queries.find(|query| range.schemaname.is_empty() && query.name == range.relname) else { return Ok(None) };
+        let Some(query) = queries.find(|query| range.schemaname.is_empty() && query.name == range.relname) else {
+            return Ok(None);
+        };
         if query.returns_nothing {
-            return Err(Refusal::new("0A000", format!("WITH query \"{}\" does not have a RETURNING clause", query.name)));
+            return Err(Refusal::new(
+                "0A000",
+                format!("WITH query \"{}\" does not have a RETURNING clause", query.name),
+            ));
         }
         // The planner may put the query itself in this place.
         let (output, has_hazards) = (query.output.clone(), query.has_hazards);

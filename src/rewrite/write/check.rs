@@ -21,7 +21,8 @@ pub struct Check {
 
 /// An expression that is true, or else fails with the refusal of the first check that does not hold.
 pub fn verdict<'c>(checks: impl IntoIterator<Item = &'c Check>) -> Option<Node> {
-    let branch = |check: &Check| (build::test(check.predicate.node.clone(), BoolTestType::IsNotTrue), check.refusal.raised());
+    let branch =
+        |check: &Check| (build::test(check.predicate.node.clone(), BoolTestType::IsNotTrue), check.refusal.raised());
     let branches: Vec<_> = checks.into_iter().map(branch).collect();
     (!branches.is_empty()).then(|| build::case(branches, Some(build::boolean(true))))
 }
@@ -42,11 +43,24 @@ pub fn carry(value: &mut Node, verdict: Node) {
 }
 
 impl<'a> Walker<'a> {
-    pub(super) fn check(&mut self, condition: &Condition<'a>, table: &Relation, row: &Item<'a>, which: &str) -> Walk<Check> {
+    pub(super) fn check(
+        &mut self,
+        condition: &Condition<'a>,
+        table: &Relation,
+        row: &Item<'a>,
+        which: &str,
+    ) -> Walk<Check> {
         let (rule, hint) = match condition.test {
-            Test::Policy(constraint) => (format!("policy {}", constraint.policy), "SELECT * FROM xds.policies shows its predicate."),
-            Test::Validation { key, .. } => (format!("aos_validate.{key}"), "The table's entry in the policy files states the condition."),
-            Test::Period(..) => ("the valid-time access of your roles".into(), "A role's past, current and future data access caps its grants."),
+            Test::Policy(constraint) => {
+                (format!("policy {}", constraint.policy), "SELECT * FROM xds.policies shows its predicate.")
+            }
+            Test::Validation { key, .. } => {
+                (format!("aos_validate.{key}"), "The table's entry in the policy files states the condition.")
+            }
+            Test::Period(..) => (
+                "the valid-time access of your roles".into(),
+                "A role's past, current and future data access caps its grants.",
+            ),
         };
         let refusal = Refusal::denied(format!("{which} row violates {rule} for table {}", table.name), hint);
         let periods = if let Test::Period(_, periods) = condition.test { Some(periods) } else { None };
@@ -54,9 +68,15 @@ impl<'a> Walker<'a> {
     }
 
     /// Walks RETURNING, and has it reach `verdict` for each row. It sees the row as stored, after defaults and triggers.
-    pub(super) fn returning(&mut self, clause: &mut Option<ast::ReturningClause>, target: &Target<'a>, verdict: Option<Node>) -> Walk<Written> {
+    pub(super) fn returning(
+        &mut self,
+        clause: &mut Option<ast::ReturningClause>,
+        target: &Target<'a>,
+        verdict: Option<Node>,
+    ) -> Walk<Written> {
         let Some(ast::ReturningClause { options, exprs }) = clause else {
-            *clause = verdict.map(|verdict| ast::ReturningClause { options: Vec::new(), exprs: vec![build::target(verdict, "")] });
+            *clause = verdict
+                .map(|verdict| ast::ReturningClause { options: Vec::new(), exprs: vec![build::target(verdict, "")] });
             return Ok(Written { only_checks: clause.is_some(), ..Default::default() });
         };
         if self.catalog.server.version >= 180_000 {
@@ -71,7 +91,12 @@ impl<'a> Walker<'a> {
         let (output, _) = self.with_late(true, |walker| walker.target_list(exprs, spell_out))?;
         // Inside one of the client's columns, the check needs no column of its own.
         if let Some(verdict) = verdict {
-            let refusal = || Refusal::unsupported("xds cannot check the rows of a write with this RETURNING", "Add a plain column to it.");
+            let refusal = || {
+                Refusal::unsupported(
+                    "xds cannot check the rows of a write with this RETURNING",
+                    "Add a plain column to it.",
+                )
+            };
             let (name, value) = exprs.iter_mut().find_map(value).ok_or_else(refusal)?;
             if name.is_empty() {
                 *name = tree::column_name(value).unwrap_or_default();
@@ -82,7 +107,9 @@ impl<'a> Walker<'a> {
     }
 
     fn old_and_new(&mut self, options: &[Node], target: &Target<'a>) -> Walk<()> {
-        for (kind, default) in [(ReturningOptionKind::ReturningOptionOld, "old"), (ReturningOptionKind::ReturningOptionNew, "new")] {
+        for (kind, default) in
+            [(ReturningOptionKind::ReturningOptionOld, "old"), (ReturningOptionKind::ReturningOptionNew, "new")]
+        {
             let given = options.iter().find_map(|option| match &option.node {
                 Some(Kind::ReturningOption(option)) if option.option() == kind => Some(option.value.as_str()),
                 _ => None,

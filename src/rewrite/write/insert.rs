@@ -21,10 +21,20 @@ pub(super) enum Values<'n> {
 
 impl<'a> Walker<'a> {
     pub(super) fn insert(&mut self, insert: &mut ast::InsertStmt) -> Walk<Written> {
-        let ast::InsertStmt { relation, cols, select_stmt, on_conflict_clause, returning_clause, with_clause, r#override: _ } = insert;
+        let ast::InsertStmt {
+            relation,
+            cols,
+            select_stmt,
+            on_conflict_clause,
+            returning_clause,
+            with_clause,
+            r#override: _,
+        } = insert;
         self.with_clause(with_clause)?;
-        let updates = on_conflict_clause.as_ref().is_some_and(|clause| clause.action() == OnConflictAction::OnconflictUpdate);
-        let target = self.target(relation, if updates { &[Command::Insert, Command::Update] } else { &[Command::Insert] })?;
+        let updates =
+            on_conflict_clause.as_ref().is_some_and(|clause| clause.action() == OnConflictAction::OnconflictUpdate);
+        let target =
+            self.target(relation, if updates { &[Command::Insert, Command::Update] } else { &[Command::Insert] })?;
 
         let mut defaults = Vec::new();
         let values = match select_stmt.as_deref_mut().and_then(|query| query.node.as_mut()) {
@@ -35,7 +45,12 @@ impl<'a> Walker<'a> {
                     Values::Query(query, output.rest.is_none().then_some(output.columns.len()))
                 } else {
                     let rows = query.values_lists.iter_mut();
-                    Values::Rows(rows.filter_map(|row| if let Some(Kind::List(row)) = &mut row.node { Some(&mut row.items) } else { None }).collect())
+                    Values::Rows(
+                        rows.filter_map(|row| {
+                            if let Some(Kind::List(row)) = &mut row.node { Some(&mut row.items) } else { None }
+                        })
+                        .collect(),
+                    )
                 }
             }
             None => Values::Rows(vec![&mut defaults]),
@@ -58,7 +73,12 @@ impl<'a> Walker<'a> {
 
     /// Makes `columns` a list of the table's columns, with the defaults of any views. Returns the names, in each
     /// layer, of those that get a value from the client.
-    pub(super) fn inserted(&mut self, columns: &mut Vec<Node>, mut values: Values, target: &Target<'a>) -> Walk<Vec<Vec<String>>> {
+    pub(super) fn inserted(
+        &mut self,
+        columns: &mut Vec<Node>,
+        mut values: Values,
+        target: &Target<'a>,
+    ) -> Walk<Vec<Vec<String>>> {
         let Some(named) = target.named() else { return Ok(Vec::new()) };
         let is_implied = columns.is_empty();
         if is_implied {
@@ -66,7 +86,9 @@ impl<'a> Walker<'a> {
                 Values::Rows(rows) => rows.first().map(|row| row.len()),
                 Values::Query(_, width) => *width,
             };
-            columns.extend(named.columns.iter().take(width.unwrap_or(usize::MAX)).map(|column| column_entry(&column.name)));
+            columns.extend(
+                named.columns.iter().take(width.unwrap_or(usize::MAX)).map(|column| column_entry(&column.name)),
+            );
         }
         let (mut assigned, mut listed) = (Vec::new(), Vec::new());
         for (position, column) in entries(columns)?.into_iter().enumerate() {
@@ -91,11 +113,22 @@ impl<'a> Walker<'a> {
         for (depth, layer) in target.layers.iter().enumerate().skip(1).rev() {
             for column in layer.relation.columns.iter().filter(|column| column.default.is_some()) {
                 let names = target.names_from(depth, &column.name)?;
-                let Some((name, default)) = names.first().filter(|name| !listed.contains(name)).zip(self.view_default(target, &names)?) else { continue };
+                let Some((name, default)) =
+                    names.first().filter(|name| !listed.contains(name)).zip(self.view_default(target, &names)?)
+                else {
+                    continue;
+                };
                 match &mut values {
                     Values::Rows(rows) => rows.iter_mut().for_each(|row| row.push(default.clone())),
-                    Values::Query(query, _) if !query.target_list.is_empty() && query.distinct_clause.is_empty() => query.target_list.push(build::target(default, "")),
-                    Values::Query(..) => return Err(Refusal::unsupported(format!("xds cannot add the default of {} to this query", column.name), "Give that column a value.")),
+                    Values::Query(query, _) if !query.target_list.is_empty() && query.distinct_clause.is_empty() => {
+                        query.target_list.push(build::target(default, ""))
+                    }
+                    Values::Query(..) => {
+                        return Err(Refusal::unsupported(
+                            format!("xds cannot add the default of {} to this query", column.name),
+                            "Give that column a value.",
+                        ));
+                    }
                 }
                 columns.push(column_entry(name));
                 listed.push(name.clone());
@@ -106,7 +139,12 @@ impl<'a> Walker<'a> {
 
     /// The default that the topmost view gives the column with these `names`. It runs as a table's default does.
     pub(super) fn view_default(&mut self, target: &Target<'a>, names: &[String]) -> Walk<Option<Node>> {
-        let mut defaults = target.layers.iter().zip(names).rev().filter_map(|(layer, name)| layer.relation.column(name)?.default.as_ref());
+        let mut defaults = target
+            .layers
+            .iter()
+            .zip(names)
+            .rev()
+            .filter_map(|(layer, name)| layer.relation.column(name)?.default.as_ref());
         let Some(default) = defaults.next() else { return Ok(None) };
         let mut default = parse_expression(default).map_err(|_| Refusal::not_understood("default"))?;
         self.within(crate::rewrite::walker::Origin::PolicyFile, |walker| walker.expression(&mut default))?;
@@ -168,5 +206,9 @@ fn upsert_verdict(target: &Target, inserted: &[Check], updated: &[Check]) -> Wal
 }
 
 fn column_entry(name: &str) -> Node {
-    build::node(Kind::ResTarget(Box::new(ast::ResTarget { name: name.into(), location: build::NOWHERE, ..Default::default() })))
+    build::node(Kind::ResTarget(Box::new(ast::ResTarget {
+        name: name.into(),
+        location: build::NOWHERE,
+        ..Default::default()
+    })))
 }

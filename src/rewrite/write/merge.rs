@@ -14,7 +14,14 @@ use crate::sql::{Kind, Node, build};
 
 impl<'a> Walker<'a> {
     pub(super) fn merge(&mut self, merge: &mut ast::MergeStmt) -> Walk<Written> {
-        let ast::MergeStmt { relation, source_relation, join_condition, merge_when_clauses, returning_clause, with_clause } = merge;
+        let ast::MergeStmt {
+            relation,
+            source_relation,
+            join_condition,
+            merge_when_clauses,
+            returning_clause,
+            with_clause,
+        } = merge;
         self.with_clause(with_clause)?;
         let clauses = merge_when_clauses.iter_mut().map(|clause| match &mut clause.node {
             Some(Kind::MergeWhenClause(clause)) => Ok((command(clause)?, &mut **clause)),
@@ -31,9 +38,11 @@ impl<'a> Walker<'a> {
         let source = std::slice::from_mut(&mut **source_relation.get_or_insert_default());
         let hazards = self.tally.hazards;
         let sources = self.walk_from(source, &Locks::default())?;
-        let keeps_unmatched = clauses.iter().any(|(_, clause)| clause.match_kind() == MergeMatchKind::MergeWhenNotMatchedBySource);
+        let keeps_unmatched =
+            clauses.iter().any(|(_, clause)| clause.match_kind() == MergeMatchKind::MergeWhenNotMatchedBySource);
         if keeps_unmatched && !filters.is_empty() && self.tally.hazards != hazards {
-            let message = "xds cannot keep hidden rows from a source that can fail in a MERGE with NOT MATCHED BY SOURCE";
+            let message =
+                "xds cannot keep hidden rows from a source that can fail in a MERGE with NOT MATCHED BY SOURCE";
             return Err(Refusal::unsupported(message, "Split it into a MERGE and a DELETE or UPDATE."));
         }
         let target_item = self.level().items.len();
@@ -48,11 +57,14 @@ impl<'a> Walker<'a> {
             let mut old_row = None;
             if let Some(command) = command {
                 let rules = self.rules(&target, command, &assigned)?;
-                let is_extra = |(filter, _): &&(_, Check)| readable.filter_checks.iter().all(|(read, _)| read != filter);
-                old_row = verdict(rules.filter_checks.iter().filter(is_extra).map(|(_, check)| check).chain(&rules.old_row));
+                let is_extra =
+                    |(filter, _): &&(_, Check)| readable.filter_checks.iter().all(|(read, _)| read != filter);
+                old_row =
+                    verdict(rules.filter_checks.iter().filter(is_extra).map(|(_, check)| check).chain(&rules.old_row));
                 match command {
                     Command::Insert => inserted.extend(rules.new_row),
-                    _ => updated.extend(rules.new_row.into_iter().filter(|check| self.can_break(check, &target, &assigned))),
+                    _ => updated
+                        .extend(rules.new_row.into_iter().filter(|check| self.can_break(check, &target, &assigned))),
                 }
             }
             then_check(&mut clause.condition, old_row);
@@ -72,14 +84,21 @@ impl<'a> Walker<'a> {
     }
 
     /// Walks one WHEN, which sees the target, the source or both. Returns the columns that it writes.
-    fn merge_action(&mut self, clause: &mut ast::MergeWhenClause, target: &Target<'a>, target_item: usize) -> Walk<Vec<Vec<String>>> {
+    fn merge_action(
+        &mut self,
+        clause: &mut ast::MergeWhenClause,
+        target: &Target<'a>,
+        target_item: usize,
+    ) -> Walk<Vec<Vec<String>>> {
         let (kind, inserts) = (clause.match_kind(), clause.command_type() == CmdType::CmdInsert);
-        let ast::MergeWhenClause { condition, target_list, values, match_kind: _, command_type: _, r#override: _ } = clause;
+        let ast::MergeWhenClause { condition, target_list, values, match_kind: _, command_type: _, r#override: _ } =
+            clause;
         if kind == MergeMatchKind::MergeWhenNotMatchedByTarget {
             let hidden = self.level().items.split_off(target_item);
             self.optional(condition)?;
             self.row_fields(values)?;
-            let assigned = if inserts { self.inserted(target_list, Values::Rows(vec![values]), target)? } else { Vec::new() };
+            let assigned =
+                if inserts { self.inserted(target_list, Values::Rows(vec![values]), target)? } else { Vec::new() };
             self.level().items.extend(hidden);
             return Ok(assigned);
         }
@@ -95,7 +114,8 @@ impl<'a> Walker<'a> {
         let Some(table) = target.table() else { return false };
         let changes = |position: Option<usize>| {
             position.and_then(|position| table.columns.get(position)).is_none_or(|column| {
-                matches!(column.generated, Generated::Stored | Generated::Virtual) || assigned.iter().any(|names| names.first() == Some(&column.name))
+                matches!(column.generated, Generated::Stored | Generated::Virtual)
+                    || assigned.iter().any(|names| names.first() == Some(&column.name))
             })
         };
         table.view.is_some()
@@ -104,11 +124,20 @@ impl<'a> Walker<'a> {
     }
 
     fn merge_verdict(&self, inserted: &[Check], updated: &[Check]) -> Walk<Option<Node>> {
-        let action = || build::node(Kind::MergeSupportFunc(Box::new(ast::MergeSupportFunc { msftype: crate::catalog::types::TEXT, location: build::NOWHERE, ..Default::default() })));
-        let branch = |(name, checks): (&str, &[Check])| Some((build::built_in(action(), "=", build::text(name)), verdict(checks)?));
+        let action = || {
+            build::node(Kind::MergeSupportFunc(Box::new(ast::MergeSupportFunc {
+                msftype: crate::catalog::types::TEXT,
+                location: build::NOWHERE,
+                ..Default::default()
+            })))
+        };
+        let branch = |(name, checks): (&str, &[Check])| {
+            Some((build::built_in(action(), "=", build::text(name)), verdict(checks)?))
+        };
         let branches: Vec<_> = [("INSERT", inserted), ("UPDATE", updated)].into_iter().filter_map(branch).collect();
         if !branches.is_empty() && self.catalog.server.version < 170_000 {
-            let message = "xds cannot check the rows that this MERGE stores: MERGE has RETURNING only from PostgreSQL 17";
+            let message =
+                "xds cannot check the rows that this MERGE stores: MERGE has RETURNING only from PostgreSQL 17";
             return Err(Refusal::unsupported(message, "Use INSERT with ON CONFLICT, or UPDATE."));
         }
         Ok((!branches.is_empty()).then(|| build::case(branches, Some(build::boolean(true)))))

@@ -63,8 +63,15 @@ impl<'a> Target<'a> {
             let (name, view) = (names.last().map_or("", String::as_str), &layer.relation.name.name);
             match layer.relation.position(name).and_then(|position| layer.beneath.get(position)) {
                 Some(Some(beneath)) => names.push(beneath.clone()),
-                Some(None) => return Err(Refusal::new("0A000", format!("cannot write column \"{name}\" of view \"{view}\""))),
-                None => return Err(Refusal::new("42703", format!("column \"{name}\" of relation \"{view}\" does not exist"))),
+                Some(None) => {
+                    return Err(Refusal::new("0A000", format!("cannot write column \"{name}\" of view \"{view}\"")));
+                }
+                None => {
+                    return Err(Refusal::new(
+                        "42703",
+                        format!("column \"{name}\" of relation \"{view}\" does not exist"),
+                    ));
+                }
             }
         }
         names.reverse();
@@ -105,10 +112,18 @@ impl<'a> Walker<'a> {
             range.alias = build::alias(&self.fresh_alias());
         }
         let qualifier = match &range.alias {
-            None if self.catalog.relations_named(&name).nth(1).is_some() => vec![range.schemaname.clone(), name.clone()],
+            None if self.catalog.relations_named(&name).nth(1).is_some() => {
+                vec![range.schemaname.clone(), name.clone()]
+            }
             alias => vec![alias.as_ref().map_or(&name, |alias| &alias.aliasname).clone()],
         };
-        let layer = |(relation, query)| Layer { relation, query, row: Item::of_columns("", Vec::new()), beneath: Vec::new(), condition: None };
+        let layer = |(relation, query)| Layer {
+            relation,
+            query,
+            row: Item::of_columns("", Vec::new()),
+            beneath: Vec::new(),
+            condition: None,
+        };
         let mut layers: Vec<_> = stack.into_iter().rev().map(layer).collect();
         let source = self.sources.len();
         let item = self.stack_rows(&mut layers, &name, qualifier)?;
@@ -117,12 +132,22 @@ impl<'a> Walker<'a> {
 
     /// The target's row under another name, such as `excluded`.
     pub(super) fn other_row(&mut self, target: &Target<'a>, name: &str) -> Walk<Item<'a>> {
-        let copy = |layer: &Layer<'a>| Layer { query: layer.query.clone(), row: layer.row.clone(), beneath: Vec::new(), condition: None, ..*layer };
+        let copy = |layer: &Layer<'a>| Layer {
+            query: layer.query.clone(),
+            row: layer.row.clone(),
+            beneath: Vec::new(),
+            condition: None,
+            ..*layer
+        };
         self.stack_rows(&mut target.layers.iter().map(copy).collect::<Vec<_>>(), name, vec![name.into()])
     }
 
     /// A view's query and the relation in its FROM, or `None` if the write goes to `relation` itself.
-    fn look_through(&mut self, relation: &'a Relation, commands: &[Command]) -> Walk<Option<(ast::SelectStmt, ast::RangeVar)>> {
+    fn look_through(
+        &mut self,
+        relation: &'a Relation,
+        commands: &[Command],
+    ) -> Walk<Option<(ast::SelectStmt, ast::RangeVar)>> {
         if relation.has_rules {
             let message = format!("xds cannot check a write to {}, which has a rewrite rule", relation.name);
             return Err(Refusal::unsupported(message, "Replace the rule with a trigger."));
@@ -138,8 +163,14 @@ impl<'a> Walker<'a> {
         if commands.iter().any(|command| relation.instead_of & bit(command) != 0) {
             // The trigger runs unfiltered, and no table's rights protect what it writes.
             commands.iter().try_for_each(|&command| self.rights.require_grant(relation, command))?;
-            let message = format!("xds cannot filter a write to {}, which has an INSTEAD OF trigger and hidden rows or fields", relation.name);
-            return self.contents(relation, false)?.0.map_or(Ok(None), |_| Err(Refusal::unsupported(message, "Write to its tables.")));
+            let message = format!(
+                "xds cannot filter a write to {}, which has an INSTEAD OF trigger and hidden rows or fields",
+                relation.name
+            );
+            return self
+                .contents(relation, false)?
+                .0
+                .map_or(Ok(None), |_| Err(Refusal::unsupported(message, "Write to its tables.")));
         }
         let query = self.definition(relation)?;
         let plain = build::select(query.target_list.clone(), query.from_clause.clone(), Vec::new());
@@ -157,7 +188,8 @@ impl<'a> Walker<'a> {
         };
         let mut output = Output::of_relation(table);
         output.all_mut().for_each(|column| column.tainted = true);
-        let stored = Item { shape: Shape::Table, row_type: table.row_type, ..self.register(name.into(), qualifier, &output) };
+        let stored =
+            Item { shape: Shape::Table, row_type: table.row_type, ..self.register(name.into(), qualifier, &output) };
         let (mut visible, mut is_translated) = (stored.as_row(table), layers.len() > 1);
         for layer in layers {
             layer.row = match layer.query.clone() {
@@ -169,11 +201,18 @@ impl<'a> Walker<'a> {
             visible = self.trimmed_row(&layer.row, layer.relation, &trims)?;
             visible = seen_as(&visible, layer.relation);
         }
-        Ok(if is_translated { Item { name: name.into(), relation: None, shape: Shape::Translated(table), ..visible } } else { stored })
+        Ok(if is_translated {
+            Item { name: name.into(), relation: None, shape: Shape::Translated(table), ..visible }
+        } else {
+            stored
+        })
     }
 
     fn view_row(&mut self, layer: &mut Layer<'a>, mut query: ast::SelectStmt, beneath: &Item<'a>) -> Walk<Item<'a>> {
-        let alias = query.from_clause.first().and_then(|entry| if let Some(Kind::RangeVar(range)) = &entry.node { range.alias.as_ref() } else { None });
+        let alias = query
+            .from_clause
+            .first()
+            .and_then(|entry| if let Some(Kind::RangeVar(range)) = &entry.node { range.alias.as_ref() } else { None });
         let item = renamed(beneath, alias);
         self.reserved.extend(beneath.qualifier.last().cloned());
         self.level().items.push(item.clone());
@@ -181,12 +220,24 @@ impl<'a> Walker<'a> {
         for (entry, own) in query.target_list.into_iter().zip(&layer.relation.columns) {
             let Some(Kind::ResTarget(entry)) = entry.node else { return Err(not_updatable(layer.relation)) };
             let mut value = *entry.val.unwrap_or_default();
-            let name = if let Some(Kind::ColumnRef(column)) = &value.node { column.fields.last().and_then(tree::word) } else { None };
+            let name = if let Some(Kind::ColumnRef(column)) = &value.node {
+                column.fields.last().and_then(tree::word)
+            } else {
+                None
+            };
             let position = item.columns.iter().position(|column| Some(column.name.as_str()) == name);
-            layer.beneath.push(position.and_then(|position| beneath.columns.get(position)).map(|column| column.name.clone()));
+            layer
+                .beneath
+                .push(position.and_then(|position| beneath.columns.get(position)).map(|column| column.name.clone()));
             let Facts { reads, risky, .. } = self.expression(&mut value)?;
             let spelling = Spelling::Replaced(value);
-            columns.push(Rc::new(Column { name: own.name.clone(), type_oid: own.type_oid, reads, fallible: risky, spelling }));
+            columns.push(Rc::new(Column {
+                name: own.name.clone(),
+                type_oid: own.type_oid,
+                reads,
+                fallible: risky,
+                spelling,
+            }));
         }
         if self.level().aggregates || self.level().windows || self.level().returns_sets {
             return Err(not_updatable(layer.relation));
@@ -206,13 +257,22 @@ impl<'a> Walker<'a> {
         for (depth, layer) in target.layers.iter().enumerate() {
             if let Some((condition, is_risky)) = &layer.condition {
                 let is_cascaded = target.layers.iter().skip(depth).any(|above| option(above) == CheckOption::Cascaded);
-                if matches!(command, Command::Insert | Command::Update) && (is_cascaded || option(layer) != CheckOption::None) {
+                if matches!(command, Command::Insert | Command::Update)
+                    && (is_cascaded || option(layer) != CheckOption::None)
+                {
                     let message = format!("new row violates check option for view \"{}\"", layer.relation.name.name);
-                    options.push(Check { predicate: condition.clone(), refusal: Refusal::new("44000", message), periods: None });
+                    options.push(Check {
+                        predicate: condition.clone(),
+                        refusal: Refusal::new("44000", message),
+                        periods: None,
+                    });
                 }
                 let mut filter = condition.clone();
                 if *is_risky && !rules.filters.is_empty() {
-                    filter.node = build::case(vec![(build::all(rules.filters.iter().map(|f| f.node.clone())), filter.node)], None);
+                    filter.node = build::case(
+                        vec![(build::all(rules.filters.iter().map(|f| f.node.clone())), filter.node)],
+                        None,
+                    );
                     filter.has_sublink = false;
                 }
                 rules.filters.extend((command != Command::Insert).then_some(filter));
@@ -220,7 +280,8 @@ impl<'a> Walker<'a> {
             let names: Vec<_> = assigned.iter().filter_map(|names| names.get(depth)).map(String::as_str).collect();
             let written = || names.iter().filter_map(|name| layer.relation.column(name));
             written().try_for_each(|column| self.require_harmless_casts(column.type_oid))?;
-            let found = self.restrictions(layer.relation, target.with_children || command == Command::Insert, command, &names)?;
+            let found =
+                self.restrictions(layer.relation, target.with_children || command == Command::Insert, command, &names)?;
             for filter in found.filters {
                 let check = self.check(&filter, layer.relation, &layer.row, "an existing")?;
                 rules.filters.push(check.predicate.clone());

@@ -13,7 +13,8 @@ use crate::sql::{Kind, Node, ast, build};
 
 impl<'a> Walker<'a> {
     pub(super) fn update(&mut self, update: &mut ast::UpdateStmt) -> Walk<Written> {
-        let ast::UpdateStmt { relation, target_list, where_clause, from_clause, returning_clause, with_clause } = update;
+        let ast::UpdateStmt { relation, target_list, where_clause, from_clause, returning_clause, with_clause } =
+            update;
         self.with_clause(with_clause)?;
         let target = self.target(relation, &[Command::Update])?;
         let assigned = self.assigned(target_list, &target)?;
@@ -40,7 +41,13 @@ impl<'a> Walker<'a> {
     }
 
     /// Walks FROM and WHERE. Returns the sources of FROM, and the checks of the rows found.
-    fn find_rows(&mut self, target: &Target<'a>, rules: &Rules, from: &mut [Node], condition: &mut Option<Box<Node>>) -> Walk<(Vec<usize>, Vec<Check>)> {
+    fn find_rows(
+        &mut self,
+        target: &Target<'a>,
+        rules: &Rules,
+        from: &mut [Node],
+        condition: &mut Option<Box<Node>>,
+    ) -> Walk<(Vec<usize>, Vec<Check>)> {
         let filters = self.filter_target(target, &rules.filters);
         self.level().items.push(target.item.clone());
         let sources = self.walk_from(from, &Locks::default())?;
@@ -63,7 +70,9 @@ impl<'a> Walker<'a> {
         let mut assigned = Vec::new();
         for assignment in entries(assignments)? {
             let names = target.translate(&mut assignment.name, assignment.location)?;
-            if let Some(value) = assignment.val.as_deref_mut().filter(|value| matches!(value.node, Some(Kind::SetToDefault(_)))) {
+            if let Some(value) =
+                assignment.val.as_deref_mut().filter(|value| matches!(value.node, Some(Kind::SetToDefault(_))))
+            {
                 *value = self.view_default(target, &names)?.unwrap_or_else(|| value.clone());
             }
             assigned.push(names);
@@ -88,7 +97,8 @@ impl<'a> Walker<'a> {
                         None
                     }
                     Some(Kind::SetToDefault(_)) => None,
-                    _ => Some(walker.optional(&mut assignment.val)?.type_oid).filter(|_| assignment.indirection.is_empty()),
+                    _ => Some(walker.optional(&mut assignment.val)?.type_oid)
+                        .filter(|_| assignment.indirection.is_empty()),
                 });
             }
             Ok(types)
@@ -96,12 +106,27 @@ impl<'a> Walker<'a> {
     }
 
     /// Only the SET list is evaluated on just the rows that change, and sees them as they stand.
-    fn check_while_assigning(&mut self, assignments: &mut Vec<Node>, types: &[Option<crate::catalog::Oid>], target: &Target<'a>, verdict: Node) -> Walk<()> {
-        let refusal = || Refusal::unsupported("xds cannot check the rows of an UPDATE with this SET list", "Assign one column a plain expression.");
+    fn check_while_assigning(
+        &mut self,
+        assignments: &mut Vec<Node>,
+        types: &[Option<crate::catalog::Oid>],
+        target: &Target<'a>,
+        verdict: Node,
+    ) -> Walk<()> {
+        let refusal = || {
+            Refusal::unsupported(
+                "xds cannot check the rows of an UPDATE with this SET list",
+                "Assign one column a plain expression.",
+            )
+        };
         let table = target.table().ok_or_else(refusal)?;
         let mut entries = entries(assignments)?;
         for (assignment, type_oid) in entries.iter_mut().zip(types) {
-            let (Some(value), Some(type_oid), Some(column)) = (assignment.val.as_deref_mut(), type_oid, table.column(&assignment.name)) else { continue };
+            let (Some(value), Some(type_oid), Some(column)) =
+                (assignment.val.as_deref_mut(), type_oid, table.column(&assignment.name))
+            else {
+                continue;
+            };
             // Inside CASE, a constant or parameter would no longer take its type from the column.
             if *type_oid == UNKNOWN || *type_oid == OPAQUE && matches!(value.node, Some(Kind::ParamRef(_))) {
                 *value = self.typed(std::mem::take(value), column.type_oid);
@@ -109,7 +134,9 @@ impl<'a> Walker<'a> {
             carry(value, verdict);
             return Ok(());
         }
-        let is_free = |column: &&crate::catalog::Column| column.generated == Generated::No && entries.iter().all(|entry| entry.name != column.name);
+        let is_free = |column: &&crate::catalog::Column| {
+            column.generated == Generated::No && entries.iter().all(|entry| entry.name != column.name)
+        };
         let column = table.columns.iter().rfind(is_free).ok_or_else(refusal)?;
         let mut unchanged = build::column(&target.item.qualifier, &column.name);
         carry(&mut unchanged, verdict);
