@@ -28,7 +28,7 @@ pub enum Link {
         columns: Vec<(String, String)>,
         firm: bool,
     },
-    Condition(Node),
+    Condition(Box<Node>),
 }
 
 impl Binder<'_> {
@@ -63,7 +63,7 @@ impl Binder<'_> {
 
     fn step(&mut self, node: &ConstrainedTable, child: &Relation, parent: &Relation) -> Option<Step> {
         if let Some(relation) = &node.relation {
-            return Some(Step { parent: parent.oid, link: Link::Condition(relation.tree.clone()) });
+            return Some(Step { parent: parent.oid, link: Link::Condition(relation.tree.clone().into()) });
         }
         let mut links: Vec<_> = keys(child, parent.oid).map(|key| (key.columns.clone(), key.firm)).collect();
         if child.oid != parent.oid {

@@ -108,7 +108,9 @@ impl<'a> Walker<'a> {
             seen_as(&self.new_item(&table.name.name, &mut alias, Output::of_relation(table)).as_row(table), table);
         self.reserved.extend(parent.qualifier.last().cloned());
         let related = match &step.link {
-            Link::Condition(condition) => self.expression_on(condition.clone(), vec![row.clone(), parent.clone()])?.0,
+            Link::Condition(condition) => {
+                self.expression_on((**condition).clone(), vec![row.clone(), parent.clone()])?.0
+            }
             Link::Keys { columns, .. } => {
                 let equal =
                     columns.iter().map(|(own, other)| self.equal(&*column(&parent, other)?, &*column(row, own)?));
@@ -266,7 +268,7 @@ impl<'a> Walker<'a> {
             }
             let column = Column {
                 fallible: facts.risky || real.fallible,
-                spelling: Spelling::Replaced(shown),
+                spelling: Spelling::Replaced(shown.into()),
                 ..(*real).clone()
             };
             visible.fallible |= column.fallible;

@@ -98,7 +98,7 @@ impl<'a> Prober<'a> {
     fn relations(&mut self, rules: &Rules, subject: &Subject, parent: &Relation, nodes: &'a [ConstrainedTable]) {
         for (node, child) in nodes.iter().filter_map(|node| Some((node, rules.catalog.table(&node.table)?))) {
             if let Some(relation) = &node.relation {
-                let step = Step { parent: parent.oid, link: Link::Condition(relation.tree.clone()) };
+                let step = Step { parent: parent.oid, link: Link::Condition(relation.tree.clone().into()) };
                 self.add(subject.clone(), relation, |walker| {
                     let child = walker.catalog.relation(child.oid).ok_or_else(|| Refusal::not_understood("table"))?;
                     walker.filtered(child, |walker, row| walker.link(&step, row, |_, _| Ok(build::boolean(true))))

@@ -78,7 +78,7 @@ pub struct Column {
 #[derive(Clone)]
 pub enum Spelling {
     Qualified(Vec<String>),
-    Replaced(Node),
+    Replaced(Box<Node>),
     /// A column that a join has merged.
     Bare,
 }
@@ -181,7 +181,7 @@ impl Column {
     pub fn reference(&self) -> Node {
         match &self.spelling {
             Spelling::Qualified(qualifier) => build::column(qualifier, &self.name),
-            Spelling::Replaced(expression) => expression.clone(),
+            Spelling::Replaced(expression) => (**expression).clone(),
             Spelling::Bare => build::column(&[], &self.name),
         }
     }
@@ -220,7 +220,7 @@ impl<'a> Item<'a> {
         let column = |(visible, own): (&Rc<Column>, &crate::catalog::Column)| {
             Rc::new(Column {
                 name: own.name.clone(),
-                spelling: Spelling::Replaced(visible.reference()),
+                spelling: Spelling::Replaced(visible.reference().into()),
                 ..(**visible).clone()
             })
         };

@@ -14,6 +14,9 @@ use crate::wire::backend::{self, authentication};
 use crate::wire::startup::{self, Packet};
 use crate::wire::{Greeting, Peer, Report, Stream};
 
+/// Settings by name, with their values in the server's encoding.
+type Defaults = Vec<(String, Vec<u8>)>;
+
 /// Why a connection does not become a session.
 enum Turned {
     Away(Report),
@@ -137,7 +140,7 @@ fn defaults(
     snapshot: &Snapshot,
     login: &Identity,
     mut asked: Vec<(String, String)>,
-) -> Result<(Settings, Vec<(String, Vec<u8>)>), Refusal> {
+) -> Result<(Settings, Defaults), Refusal> {
     let mut settings = Settings { context: login.context.clone(), ..Settings::new(&login.user) };
     let environment = |settings: &Settings| {
         Environment::new(

@@ -25,15 +25,25 @@ pub struct Relay {
     pub expects_begin_warning: bool,
     /// What to say if the database accepts a text that the proxy's parser does not.
     pub syntax_error: Option<String>,
-    /// Each reported setting: its name, what the client knows of it, and a newer value.
-    parameters: Vec<(Vec<u8>, Vec<u8>, Option<Vec<u8>>)>,
+    parameters: Vec<Parameter>,
     body: Vec<u8>,
+}
+
+/// A setting that the database reports.
+struct Parameter {
+    name: Vec<u8>,
+    /// What the client has been told.
+    known: Vec<u8>,
+    newer: Option<Vec<u8>>,
 }
 
 impl Relay {
     pub fn new(parameters: Vec<(Vec<u8>, Vec<u8>)>) -> Self {
         Self {
-            parameters: parameters.into_iter().map(|(name, value)| (name, value, None)).collect(),
+            parameters: parameters
+                .into_iter()
+                .map(|(name, value)| Parameter { name, known: value, newer: None })
+                .collect(),
             ..Default::default()
         }
     }
@@ -156,7 +166,7 @@ impl Session {
 
     /// Settings are reported just before ReadyForQuery, and only where their value has changed.
     pub(super) fn tell_ready(&mut self) {
-        for (name, known, newer) in &mut self.relay.parameters {
+        for Parameter { name, known, newer } in &mut self.relay.parameters {
             if let Some(value) = newer.take().filter(|value| value != known) {
                 backend::parameter_status(&mut self.client.output, name, &value);
                 *known = value;
@@ -169,9 +179,13 @@ impl Session {
         let mut reader = Reader(body);
         let (name, value) = (reader.string()?, reader.string()?);
         self.state.note_parameter(name, value)?;
-        match self.relay.parameters.iter_mut().find(|(known, ..)| known == name) {
-            Some((.., newer)) => *newer = Some(value.to_vec()),
-            None => self.relay.parameters.push((name.to_vec(), Vec::new(), Some(value.to_vec()))),
+        match self.relay.parameters.iter_mut().find(|parameter| parameter.name == name) {
+            Some(parameter) => parameter.newer = Some(value.to_vec()),
+            None => self.relay.parameters.push(Parameter {
+                name: name.to_vec(),
+                known: Vec::new(),
+                newer: Some(value.to_vec()),
+            }),
         }
         Ok(())
     }

@@ -230,7 +230,7 @@ impl<'a> Walker<'a> {
                 .beneath
                 .push(position.and_then(|position| beneath.columns.get(position)).map(|column| column.name.clone()));
             let Facts { reads, risky, .. } = self.expression(&mut value)?;
-            let spelling = Spelling::Replaced(value);
+            let spelling = Spelling::Replaced(value.into());
             columns.push(Rc::new(Column {
                 name: own.name.clone(),
                 type_oid: own.type_oid,
