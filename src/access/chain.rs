@@ -8,6 +8,7 @@ use crate::policy::{ConstrainedTable, Diagnostic, Policy};
 use crate::sql::{Node, identifier};
 
 /// One policy on one table. A row passes if any chain leads from it to a permitted row.
+#[derive(Clone)]
 pub struct Constraint {
     pub policy: String,
     pub table: Oid,

@@ -3,7 +3,7 @@
 use super::system::rewritten_sql_column;
 use super::{Constraint, Periods, Rights, Subject};
 use crate::catalog::{Oid, Relation, RelationKind};
-use crate::policy::{AosAuthorization, CodePermission, Level, Operation, Sql, Table, ValidTimeState};
+use crate::policy::{AosAuthorization, CodePermission, Field, Level, Operation, Sql, Table, ValidTimeState};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
@@ -162,6 +162,7 @@ impl Rights {
         };
         for table in self.rules.catalog.lineage(relation) {
             self.require_fit(relation, table)?;
+            self.require_keys(table, assigned)?;
             for constraint in self.rules.constraints_on(table.oid) {
                 let Some(policy) = self.rules.model.policies.get(&constraint.policy) else { continue };
                 let (reads, own) = (Command::Select.is_in(policy.operation), command.is_in(policy.operation));
@@ -203,6 +204,21 @@ impl Rights {
             Some(misfit) => Err(closed(relation, "its entry", &misfit.message)),
             None => Ok(()),
         }
+    }
+
+    fn require_keys(&self, table: &Relation, assigned: &[&str]) -> Result<(), Denial> {
+        let Some(declared) = self.rules.model.tables.get(&table.name) else { return Ok(()) };
+        let hint = "No grant opens it. Enable the key and those above it, and renew their licence codes.";
+        if let Some(why) = self.rules.keys.why_off(declared.configuration_key.as_ref()) {
+            return Err(Denial::new(format!("table {} is closed: {why}", table.name), hint));
+        }
+        for (name, field) in assigned.iter().filter_map(|name| declared.fields.get_key_value(*name)) {
+            if let Some(why) = self.rules.keys.why_off(field.configuration_key.as_ref()) {
+                let field = format!("{}.{}", table.name, crate::sql::identifier(name));
+                return Err(Denial::new(format!("permission denied for field {field}: {why}"), hint));
+            }
+        }
+        Ok(())
     }
 
     /// The periods in which the user holds every grant that the command needs.
@@ -262,6 +278,15 @@ impl Rights {
                     _ => continue,
                 };
                 trims.push(Trim { position, table, mask: field.mask.as_ref(), except });
+            }
+        }
+        // These come last, so that they replace a mask.
+        for (table, declared) in self.declared(relation) {
+            let is_off = |field: &Field| self.rules.keys.why_off(field.configuration_key.as_ref()).is_some();
+            let off = declared.fields.iter().filter(|(_, field)| is_off(field));
+            for position in off.filter_map(|(name, _)| relation.position(name)) {
+                trims.retain(|trim| trim.position != position);
+                trims.push(Trim { position, table, mask: None, except: None });
             }
         }
         trims

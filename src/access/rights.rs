@@ -1,11 +1,11 @@
 //! One user's roles, grants and policies in one context.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::grants::{Levels, privileges_of, roles_of};
 use super::restrictions::missing_table;
-use super::{Command, Denial, Rules};
+use super::{Command, Denial, Opened, Rules};
 use crate::catalog::{Function, Oid, Relation};
 use crate::policy::{
     CodePermission, Context, Level, MethodName, Policy, Privilege, SYSTEM_ADMINISTRATOR, ServerMethod, TablePattern,
@@ -17,6 +17,8 @@ pub struct Identity {
     pub user: String,
     /// Held directly: by the files, by rule or by group.
     pub roles: BTreeSet<String>,
+    /// Roles that arrived and would break the segregation rule beside each. They only bring their policies.
+    pub withheld: BTreeMap<String, String>,
     pub context: String,
     pub sysadmin_mode: bool,
 }
@@ -38,6 +40,18 @@ pub(super) struct Grant {
     pub by_period: Levels,
 }
 
+impl Identity {
+    /// A sentence for the log on each withheld role.
+    pub fn conflicts(&self) -> impl Iterator<Item = String> {
+        self.withheld.iter().map(|(role, rule)| {
+            format!(
+                "role {role} grants nothing to user {:?}, because it would break segregation rule {rule}",
+                self.user
+            )
+        })
+    }
+}
+
 impl Grant {
     fn raise(self, (level, cap): (Level, Levels)) -> Self {
         Self { level: self.level.max(level), by_period: self.by_period.joined(Levels::uniform(level).capped(cap)) }
@@ -53,6 +67,7 @@ impl Rights {
         }
         let privileges = privileges_of(&rules.model, direct()).into_iter().collect();
         let administrator = roles.contains(SYSTEM_ADMINISTRATOR);
+        roles.extend(roles_of(&rules.model, identity.withheld.keys().map(String::as_str)));
         Self { rules, identity, administrator, roles, privileges, levels: Mutex::default() }
     }
 
@@ -114,6 +129,9 @@ impl Rights {
     pub fn is_granted(&self, function: &Function) -> bool {
         let mut granted = self.privileges().flat_map(|(privilege, _)| &privilege.server_methods);
         granted.any(|name| self.rules.names(name, function))
+            || self
+                .entry_points()
+                .any(|(opened, _)| opened.server_methods().any(|name| self.rules.names(name, function)))
     }
 
     /// Fails unless a role grants `command` on the table, whether or not the table asks for that.
@@ -142,7 +160,10 @@ impl Rights {
             let grants = self.privileges().flat_map(|(privilege, cap)| {
                 privilege.tables.iter().filter(|(pattern, _)| covers(pattern)).map(move |(_, level)| (*level, cap))
             });
-            grants.fold(Grant::default(), Grant::raise)
+            let inferred = self.entry_points().map(|(opened, cap)| {
+                (lineage.iter().map(|table| opened.level_on(&table.name)).max().unwrap_or_default(), cap)
+            });
+            grants.chain(inferred).fold(Grant::default(), Grant::raise)
         })
     }
 
@@ -153,6 +174,13 @@ impl Rights {
             fields.map(move |(_, level)| (*level, cap))
         });
         grants.fold(Grant::default(), Grant::raise)
+    }
+
+    fn entry_points(&self) -> impl Iterator<Item = (Opened<'_>, Levels)> {
+        let Rules { model, keys, entry_points, .. } = &*self.rules;
+        self.privileges().flat_map(move |(privilege, cap)| {
+            entry_points.opened_by(privilege, model, keys).into_iter().map(move |opened| (opened, cap))
+        })
     }
 
     fn privileges(&self) -> impl Iterator<Item = (&Privilege, Levels)> {

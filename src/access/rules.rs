@@ -3,15 +3,20 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use super::Constraint;
+use chrono::{DateTime, Utc};
+
+use super::{Constraint, EntryPoints, Keys, table_named};
 use crate::catalog::types::{DATE, TIMESTAMP, TIMESTAMPTZ};
 use crate::catalog::{Catalog, Function, Oid, Relation, SearchPath};
-use crate::policy::{Diagnostic, MethodName, Model, Place, Privilege, Table, TableName, TablePattern};
-use crate::sql::{identifier, split_name};
+use crate::policy::{Diagnostic, EntryPoint, MethodName, Model, Place, Privilege, Table, TableName, TablePattern};
+use crate::sql::{Uses, identifier, split_name};
 
+#[derive(Clone)]
 pub struct Rules {
     pub model: Arc<Model>,
     pub catalog: Arc<Catalog>,
+    pub keys: Keys,
+    pub entry_points: EntryPoints,
     constraints: HashMap<Oid, Vec<Constraint>>,
     /// What does not fit the database. The tables that depend on it are closed.
     misfits: BTreeMap<Subject, Vec<Diagnostic>>,
@@ -29,12 +34,13 @@ pub enum Subject {
     Table(TableName),
     ServerMethod(MethodName),
     Privilege(String),
+    EntryPoint(String),
     RoleAssignment(String),
 }
 
 impl Rules {
     /// `earlier` lets the rules recognise a table that was renamed while the proxy ran.
-    pub fn bind(model: Arc<Model>, catalog: Arc<Catalog>, earlier: Option<&Self>) -> Self {
+    pub fn bind(model: Arc<Model>, catalog: Arc<Catalog>, earlier: Option<&Self>, now: DateTime<Utc>) -> Self {
         let mut binder = Binder { catalog: &catalog, errors: Vec::new(), protected: HashMap::new(), names: Vec::new() };
         let (mut constraints, mut misfits) = (HashMap::<_, Vec<_>>::new(), BTreeMap::new());
         let mut settle = |subject, binder: &mut Binder| {
@@ -56,6 +62,10 @@ impl Rules {
             binder.privilege(privilege);
             settle(Subject::Privilege(name.clone()), &mut binder);
         }
+        for (name, entry_point) in &model.entry_points {
+            binder.entry_point(entry_point);
+            settle(Subject::EntryPoint(name.clone()), &mut binder);
+        }
         for (name, method) in &model.server_methods {
             binder.server_method(name, &method.about.place);
             settle(Subject::ServerMethod(name.clone()), &mut binder);
@@ -70,7 +80,8 @@ impl Rules {
             moved && names.binary_search(name).is_ok() && !(reloaded && protected.contains_key(oid))
         };
         let renamed = known.filter(lost).map(|(oid, name)| (*oid, name.clone())).collect();
-        Self { model, catalog, constraints, misfits, protected, renamed }
+        let (keys, entry_points) = (Keys::at(&model, now), EntryPoints::new(&model, Some(&catalog)));
+        Self { model, catalog, keys, entry_points, constraints, misfits, protected, renamed }
     }
 
     pub fn report(&mut self, subject: Subject, error: Diagnostic) {
@@ -185,6 +196,21 @@ impl<'a> Binder<'a> {
                 TablePattern::Schema(name) => {
                     let error = Diagnostic::error(format!("schema `{name}` does not exist")).at(&pattern.place);
                     self.errors.push(error.suggest(name, self.catalog.schemas()));
+                }
+            }
+        }
+    }
+
+    fn entry_point(&mut self, entry_point: &EntryPoint) {
+        for (name, _) in &entry_point.tables {
+            self.relation(name, &name.place);
+        }
+        for statement in &entry_point.statements {
+            for used in Uses::of(&statement.tree).tables {
+                let name = table_named(&used, Some(self.catalog));
+                // The proxy itself supplies `xds.policies`.
+                if self.catalog.table(&name).is_none() && name.schema != "xds" {
+                    self.relation(&name, &statement.place_of(used.location.try_into().unwrap_or(0)));
                 }
             }
         }

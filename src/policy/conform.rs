@@ -41,7 +41,11 @@ impl Check<'_> {
             (Kind::Named(kind), Value::Mapping(_) | Value::Null(_), _) => {
                 yaml.entries().iter().for_each(|entry| self.value(&entry.value, kind, Subject::ValueOf(entry)));
             }
-            (Kind::List(kind), Value::List(_) | Value::Null(_), Subject::ValueOf(entry)) => {
+            (
+                Kind::List(kind),
+                Value::List(_) | Value::Null(_),
+                Subject::ValueOf(entry) | Subject::ItemOf(entry, _),
+            ) => {
                 yaml.items().iter().for_each(|item| self.value(item, kind, Subject::ItemOf(entry, &item.place)));
             }
             (Kind::Record(section), ..) => self.errors.push(subject.error("must be a mapping").help(keys_of(section))),

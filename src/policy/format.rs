@@ -2,7 +2,7 @@
 //!
 //! A new key is a line in its section here, and a line in `read` that puts its value in the model.
 
-use super::{AosAuthorization, CodePermission, Level, Operation, RefreshFrequency};
+use super::{AosAuthorization, CodePermission, Level, Operation, RefreshFrequency, Risk, UserLicense};
 
 /// A mapping with fixed keys.
 pub struct Section {
@@ -68,6 +68,8 @@ choices! {
     Operation: Select, Insert, Update, Delete, InsertUpdateDelete, AllOperations;
     CodePermission: Debug, RunAs, SkipXds, SkipAosValidation;
     RefreshFrequency: PerSession, PerInvocation;
+    UserLicense: None, SelfServe, Task, Functional, Enterprise;
+    Risk: Low, Medium, High;
     ContextType: RoleName, RoleProperty, ContextString, Always;
 }
 
@@ -99,6 +101,7 @@ const fn required(name: &'static str, kind: Kind, doc: &'static str) -> Key {
 use Kind::{Flag, List, Named, Prose, Record, Text};
 const NAMES: Kind = List(&Text);
 const LEVEL: Kind = Kind::Choice(Level::NAMES);
+const USER_LICENSE: Kind = Kind::Choice(UserLicense::NAMES);
 const AOS_AUTHORIZATION: Kind = Kind::Choice(AosAuthorization::NAMES);
 
 static ABOUT: &[Key] = &[
@@ -119,6 +122,20 @@ pub static FILE: Section = Section {
         optional("constructs", Named(&Record(&CONSTRUCT)), "Named queries that policies use like tables."),
         optional("tables", Named(&Record(&TABLE)), "The security properties of tables."),
         optional("default_aos_authorization", AOS_AUTHORIZATION, "What needs a grant on a table that does not say."),
+        optional("entry_points", Named(&Record(&ENTRY_POINT)), "Screens, reports and service operations."),
+        optional(
+            "segregation_of_duties",
+            Named(&Record(&SEGREGATION)),
+            "Pairs of duties that nobody may hold both of.",
+        ),
+        optional(
+            "configuration_keys",
+            Named(&Record(&CONFIGURATION_KEY)),
+            "Switches for tables, fields and entry points.",
+        ),
+        optional("license_codes", Named(&Record(&LICENSE_CODE)), "The licences that configuration keys depend on."),
+        optional("tests", Named(&Record(&TEST)), "Statements and what they must give, for `xds test`."),
+        optional("silenced_advice", NAMES, "The advice that `xds check` leaves out, as `kind` or `kind/subject`."),
         optional("server_methods", Named(&Record(&SERVER_METHOD)), "Functions, as `name` or `name(int)`."),
         optional("role_assignments", Named(&Record(&ROLE_ASSIGNMENT)), "Roles that follow the data."),
     ],
@@ -164,6 +181,7 @@ pub static PRIVILEGE: Section = Section {
     keys: &[
         optional("tables", Named(&LEVEL), "A level for each table, or for `schema.*`."),
         optional("fields", Named(&LEVEL), "A level for each `table.column`."),
+        optional("entry_points", Named(&LEVEL), "A level for each entry point, which caps what it needs."),
         optional("server_methods", NAMES, "The server methods that may be called."),
         optional("code_permissions", List(&Kind::Choice(CodePermission::NAMES)), "Rights to the proxy's own features."),
         optional("run_as", NAMES, "With `RunAs`, the roles whose users may be acted for."),
@@ -215,6 +233,7 @@ pub static TABLE: Section = Section {
         optional("fields", Named(&Record(&FIELD)), "The security properties of its columns."),
         optional("aos_validate", Record(&AOS_VALIDATE), "SQL conditions on one row."),
         optional("valid_time_state", Record(&VALID_TIME_STATE), "The columns that hold each row's period."),
+        optional("configuration_key", Text, "While this key is off, the table is closed."),
     ],
 };
 
@@ -224,6 +243,7 @@ pub static FIELD: Section = Section {
     keys: &[
         optional("aos_authorization", Flag, "Whether the field needs a grant of its own. Default: false."),
         optional("mask", Text, "A SQL expression that a user without the grant sees in place of NULL."),
+        optional("configuration_key", Text, "While this key is off, the field reads as NULL and cannot be written."),
     ],
 };
 
@@ -245,6 +265,65 @@ pub static VALID_TIME_STATE: Section = Section {
         required("from", Text, "The column with the start of the period."),
         required("to", Text, "The column with the end of the period, inclusive."),
         optional("key", NAMES, "The columns that identify what has the periods."),
+    ],
+};
+
+pub static ENTRY_POINT: Section = Section {
+    noun: "entry point",
+    named: true,
+    keys: &[
+        optional("statements", List(&Text), "The SQL that it runs, from which its tables and methods are inferred."),
+        optional("tables", Named(&LEVEL), "A level for each table, in place of the inferred one."),
+        optional("associated", NAMES, "The entry points that come along at the same level."),
+        optional("view_user_license", USER_LICENSE, "The user licence that it needs at Read. Default: None."),
+        optional("maintain_user_license", USER_LICENSE, "The user licence that it needs above Read. Default: None."),
+        optional("configuration_key", Text, "While this key is off, it grants nothing."),
+    ],
+};
+
+pub static SEGREGATION: Section = Section {
+    noun: "segregation rule",
+    named: true,
+    keys: &[
+        required("duties", NAMES, "The two duties that conflict."),
+        optional(
+            "severity",
+            Kind::Choice(Risk::NAMES),
+            "How much a conflict matters, for the report. Default: Medium.",
+        ),
+        optional("approved", Named(&Text), "The users and roles that may hold both, each with the reason."),
+    ],
+};
+
+pub static CONFIGURATION_KEY: Section = Section {
+    noun: "configuration key",
+    named: true,
+    keys: &[
+        optional("enabled", Flag, "False switches it off, and the keys below it. Default: true."),
+        optional("parent", Text, "The key that must be on for this one to be."),
+        optional("license_code", Text, "The licence code that must be valid for this key to be on."),
+    ],
+};
+
+pub static LICENSE_CODE: Section = Section {
+    noun: "licence code",
+    named: true,
+    keys: &[
+        optional("expires", Text, "Its last valid day in UTC, as `2030-12-31`, or its last moment in RFC 3339."),
+        optional("prerequisites", NAMES, "Up to five licence codes that must be valid too."),
+    ],
+};
+
+pub static TEST: Section = Section {
+    noun: "test",
+    named: true,
+    keys: &[
+        required("user", Text, "Who runs the statement."),
+        optional("context", Text, "The value of `xds.context`."),
+        required("statement", Text, "The SQL. Of several statements, the last gives the result."),
+        optional("rows", List(&List(&Prose)), "The rows that it returns, in order, each a list of values."),
+        optional("count", Text, "How many rows it returns or changes."),
+        optional("refused", Text, "`true` if it is refused, or a part of the refusal's message."),
     ],
 };
 

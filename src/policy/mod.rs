@@ -3,12 +3,14 @@
 //! `folder` reads the texts, `yaml` makes a tree of each, `conform` holds the trees against `format`, and `read`
 //! builds the model from them. No step stops at an error, so one run reports them all.
 
+mod conflicts;
 mod conform;
 mod cycles;
 mod diagnostic;
 mod encoding;
 mod folder;
 mod format;
+mod governance;
 mod locate;
 mod model;
 mod names;
@@ -25,8 +27,11 @@ mod yaml;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use conflicts::{Conflict, conflicts};
 pub use diagnostic::{Diagnostic, Place, Placed, Severity, SourceFile, closest};
+pub use governance::*;
 pub use model::*;
+pub use names::{DEFAULT_SCHEMA, Name};
 pub use render::render;
 pub use schema::json_schema;
 pub use verifier::Verifier;
@@ -61,6 +66,7 @@ fn merge_readable(files: &[Arc<SourceFile>], mut errors: Vec<Diagnostic>) -> Res
         conform::check(document, &mut errors);
     }
     let model = read::model(&documents, every_file_read, &mut errors);
+    errors.extend(conflicts(&model).iter().filter(|conflict| conflict.approval().is_none()).map(Conflict::error));
     diagnostic::put_in_order(&mut errors);
     if errors.is_empty() { Ok(model) } else { Err(errors) }
 }

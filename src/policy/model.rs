@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use super::{Place, Placed, Verifier};
+use super::{ConfigurationKey, EntryPoint, LicenseCode, Place, Placed, PolicyTest, Segregation, Verifier};
 use crate::sql::{Node, identifier};
 
 /// The built-in role that is neither filtered nor checked. It is not in [`Model::roles`].
@@ -22,6 +22,12 @@ pub struct Model {
     pub constructs: BTreeMap<String, Construct>,
     pub tables: BTreeMap<TableName, Table>,
     pub default_aos_authorization: AosAuthorization,
+    pub entry_points: BTreeMap<String, EntryPoint>,
+    pub segregation_of_duties: BTreeMap<String, Segregation>,
+    pub configuration_keys: BTreeMap<String, ConfigurationKey>,
+    pub license_codes: BTreeMap<String, LicenseCode>,
+    pub tests: BTreeMap<String, PolicyTest>,
+    pub silenced_advice: Vec<Placed<String>>,
     pub server_methods: BTreeMap<MethodName, ServerMethod>,
     pub role_assignments: BTreeMap<String, RoleAssignment>,
 }
@@ -65,6 +71,7 @@ pub struct Privilege {
     pub about: About,
     pub tables: Vec<(Placed<TablePattern>, Level)>,
     pub fields: Vec<(Placed<FieldName>, Level)>,
+    pub entry_points: Vec<(Placed<String>, Level)>,
     /// Keys of [`Model::server_methods`], or one overload `name(int)` of a key `name` that has no entry of its own.
     pub server_methods: Vec<Placed<MethodName>>,
     pub code_permissions: Vec<CodePermission>,
@@ -115,12 +122,14 @@ pub struct Table {
     pub fields: BTreeMap<String, Field>,
     pub aos_validate: AosValidate,
     pub valid_time_state: Option<ValidTimeState>,
+    pub configuration_key: Option<Placed<String>>,
 }
 
 pub struct Field {
     pub about: About,
     pub aos_authorization: bool,
     pub mask: Option<Sql>,
+    pub configuration_key: Option<Placed<String>>,
 }
 
 #[derive(Default)]

@@ -1,5 +1,6 @@
 //! All that a rewrite depends on, apart from the statement.
 
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::{Arc, LazyLock};
 
@@ -85,10 +86,14 @@ impl Environment {
 
     /// For SQL of the policy files alone, which no user's rights change.
     pub(super) fn of_files(rules: &Arc<Rules>) -> Self {
+        Self::of_nobody(rules, BTreeSet::new())
+    }
+
+    pub(super) fn of_nobody(rules: &Arc<Rules>, roles: BTreeSet<String>) -> Self {
         let roster = Arc::new(Roster { model: rules.model.clone(), assigned: Default::default() });
         // A name that a policy can cast to a number, as some do with their users' names.
-        let nobody =
-            Identity { user: "0".into(), roles: Default::default(), context: String::new(), sysadmin_mode: true };
+        let (user, withheld) = ("0".into(), Default::default());
+        let nobody = Identity { user, roles, withheld, context: String::new(), sysadmin_mode: true };
         Self::new(0, rules, &roster, nobody, &Settings::new("0"), Fills::default())
     }
 

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use super::function::BodyRule;
 use super::predicate::seen_as;
 use super::scope::{Item, Output};
+use super::statement::walk;
 use super::walker::{Origin, Walk, Walker};
-use super::{Enforced, Environment, Refusal};
+use super::{Enforced, Environment, Failure, Refusal, Request, Tokens};
 use crate::access::{Link, Rules, Step, Subject};
 use crate::catalog::Relation;
-use crate::policy::{ConstrainedTable, Diagnostic, Sql};
+use crate::policy::{ConstrainedTable, Diagnostic, SYSTEM_ADMINISTRATOR, Sql};
 use crate::sql::{Layout, Node, Printed, build, print};
 
 pub struct Probe<'a> {
@@ -20,6 +21,12 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
+    /// Whether an error with this SQLSTATE may only mean that the types of parameters, which a client sends, are missing.
+    pub fn excuses(&self, code: &str) -> bool {
+        matches!(code, "42P18" | "42P08" | "42725")
+            && Tokens::unbounded(&self.source.text).is_ok_and(|tokens| tokens.parameters().next().is_some())
+    }
+
     /// The database's error, at character `position` of the statement, as one in the policy file.
     pub fn diagnose(&self, message: &str, hint: Option<&str>, position: Option<usize>) -> Diagnostic {
         let offset = self.statement.as_ref().ok().zip(position).and_then(|(printed, position)| {
@@ -77,7 +84,26 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
             });
         }
     }
+    let administrator = Environment::of_nobody(rules, [SYSTEM_ADMINISTRATOR.into()].into());
+    for (name, entry_point) in &model.entry_points {
+        let subject = Subject::EntryPoint(name.clone());
+        for source in entry_point.statements.iter().filter(|_| rules.misfit(&subject).is_none()) {
+            let statement = as_sent(source, &administrator).map_err(|refusal| diagnostic(source, refusal));
+            prober.probes.push(Probe { subject: subject.clone(), source, statement });
+        }
+    }
     prober.probes
+}
+
+/// An entry point's statement with the proxy's own functions replaced.
+fn as_sent(sql: &Sql, administrator: &Environment) -> Walk<Printed> {
+    let unusable = |error| Refusal::new("", format!("xds cannot use this SQL: {error}"));
+    let request = Request { tokens: &Tokens::unbounded(&sql.text).map_err(unusable)?, types: &[], executed: None };
+    match walk(sql.tree.clone(), request, administrator, true) {
+        Ok(walked) => print(walked.tree, Layout::Compact).map_err(unusable),
+        Err(Failure::Refused(refusal)) => Err(refusal),
+        Err(_) => Err(Refusal::not_understood("statement")),
+    }
 }
 
 struct Prober<'a> {

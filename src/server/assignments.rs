@@ -62,6 +62,18 @@ fn publish(shared: &Shared, asked_under: &Rules, name: &str, users: BTreeSet<Str
         tracing::info!(users = users.len(), "role assignment {name} has changed");
         let mut roster = Roster::clone(&current.roster);
         roster.assigned.insert(name.into(), Arc::new(users));
+        log_conflicts(&roster, Some(&current.roster));
         shared.snapshots.publish(current.rules.clone(), Arc::new(roster));
+    }
+}
+
+/// Logs each role that is withheld from a user, unless it already was `before`.
+pub fn log_conflicts(roster: &Roster, before: Option<&Roster>) {
+    let users = if roster.model.segregation_of_duties.is_empty() { BTreeSet::new() } else { roster.users() };
+    for identity in users.into_iter().filter_map(|user| roster.identity(user)) {
+        if before.and_then(|before| before.identity(&identity.user)).is_none_or(|old| old.withheld != identity.withheld)
+        {
+            identity.conflicts().for_each(|conflict| tracing::warn!("{conflict}"));
+        }
     }
 }

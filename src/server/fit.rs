@@ -90,6 +90,7 @@ pub(super) async fn admit(
             ),
         }
     }
+    assignments::log_conflicts(&roster, None);
     if errors.is_empty() { Ok((rules, Arc::new(roster))) } else { Err(errors.into()) }
 }
 
@@ -100,13 +101,14 @@ pub(super) async fn fit(
     earlier: Option<&Rules>,
     client: &Client,
 ) -> Result<Arc<Rules>, Problem> {
-    let rules = Arc::new(Rules::bind(model.clone(), catalog, earlier));
+    let rules = Arc::new(Rules::bind(model.clone(), catalog, earlier, chrono::Utc::now()));
     let (probes, mut misfits) = (probes(&rules, &model), audit_functions(&rules));
     let texts = probes.iter().map(|probe| probe.statement.as_ref().map_or("", |printed| &printed.text));
     for (probe, answer) in probes.iter().zip(join_all(texts.map(|text| client.prepare(text))).await) {
         let error = match (&probe.statement, answer) {
             (Err(error), _) => error.clone(),
             (Ok(_), Ok(_)) => continue,
+            (Ok(_), Err(error)) if error.code().is_some_and(|code| probe.excuses(code.code())) => continue,
             // Classes 08 and 5x are about the server, not about the SQL.
             (Ok(_), Err(error)) => match error
                 .as_db_error()

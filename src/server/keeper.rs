@@ -12,6 +12,7 @@ use tokio_postgres::Client;
 
 use super::fit::{Loaded, admit, fit};
 use super::{Problem, assignments};
+use crate::access::{Keys, Rules};
 use crate::catalog;
 use crate::policy::{self, SourceFile};
 use crate::session::{Recheck, Shared};
@@ -83,9 +84,22 @@ impl Keeper {
                     waiting.clear();
                 }
                 _ = schema_ticks.tick() => self.check_schema().await,
-                _ = file_ticks.tick() => self.check_files().await,
+                _ = file_ticks.tick() => {
+                    self.check_licences();
+                    self.check_files().await;
+                }
                 _ = hangups.recv() => self.reload().await,
             }
+        }
+    }
+
+    fn check_licences(&self) {
+        let (current, now) = (self.shared.snapshots.current(), chrono::Utc::now());
+        if current.rules.keys.is_outdated(now) {
+            let mut rules = Rules::clone(&current.rules);
+            rules.keys = Keys::at(&rules.model, now);
+            self.shared.snapshots.publish(Arc::new(rules), current.roster.clone());
+            tracing::warn!("a licence code has expired, and the configuration keys that depend on it are off");
         }
     }
 
@@ -164,7 +178,7 @@ impl Keeper {
             let catalog = Arc::new(catalog::load(&mut self.client).await?);
             let earlier = self.shared.snapshots.current().rules.clone();
             let rules = fit(earlier.model.clone(), catalog, Some(&earlier), &self.client).await?;
-            let render = |rules: &crate::access::Rules| policy::render(&rules.errors(), false);
+            let render = |rules: &Rules| policy::render(&rules.errors(), false);
             if !rules.errors().is_empty() && render(&rules) != render(&earlier) {
                 tracing::error!(
                     "the policy files no longer fit the schema, and the tables concerned are closed\n{}",

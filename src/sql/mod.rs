@@ -7,6 +7,7 @@ mod outline;
 mod parse;
 mod print;
 pub mod tree;
+mod uses;
 
 pub use encoding::Encoding;
 pub use name::{identifier, literal, split_name};
@@ -15,6 +16,7 @@ pub use pg_query::NodeEnum as Kind;
 pub use pg_query::protobuf as ast;
 pub use pg_query::protobuf::Node;
 pub use print::{Layout, Printed, print};
+pub use uses::{Call, TableUse, Uses, Verb};
 
 /// The stack that a thread needs to parse, walk and print the deepest statement that the parser accepts.
 /// Only the pages in use take memory.

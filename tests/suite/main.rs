@@ -13,6 +13,7 @@ mod constructs;
 mod demo;
 mod differential;
 mod exchanges;
+mod governance;
 mod login;
 mod reload;
 mod role_assignments;

@@ -3,6 +3,8 @@
 //! A declaration with a mistake is still read to its end, and its name still counts, so that one run reports every
 //! mistake and none that only follows from another.
 
+mod expectations;
+mod governance;
 mod methods;
 mod policies;
 mod record;
@@ -40,6 +42,14 @@ pub fn model(documents: &[Rc<Yaml>], every_file_read: bool, errors: &mut Vec<Dia
         policies: reader.section("policies", &format::POLICY, policy),
         role_assignments: reader.section("role_assignments", &format::ROLE_ASSIGNMENT, Reader::role_assignment),
         default_aos_authorization: reader.default_aos_authorization(),
+        entry_points: reader.section("entry_points", &format::ENTRY_POINT, Reader::entry_point),
+        segregation_of_duties: reader.section("segregation_of_duties", &format::SEGREGATION, |reader, record| {
+            reader.segregation(record, &roles)
+        }),
+        configuration_keys: reader.configuration_keys(),
+        license_codes: reader.license_codes(),
+        tests: reader.section("tests", &format::TEST, Reader::policy_test),
+        silenced_advice: reader.silenced_advice(),
         server_methods: methods.into_model(),
         roles,
         constructs,

@@ -50,8 +50,8 @@ impl Reader<'_> {
         let access = |key| record.choice(key).unwrap_or(Level::Delete);
         Some(Role {
             about: record.about(),
-            duties: self.references(record, "duties", "duty"),
-            privileges: self.references(record, "privileges", "privilege"),
+            duties: self.references(record, "duties", "duties", "duty"),
+            privileges: self.references(record, "privileges", "privileges", "privilege"),
             sub_roles: self.any_roles(record, "sub_roles"),
             context_string: record.string("context_string"),
             past_data_access: access("past_data_access"),
@@ -63,7 +63,7 @@ impl Reader<'_> {
     pub fn duty(&mut self, record: Record<'_>) -> Option<Duty> {
         Some(Duty {
             about: record.about(),
-            privileges: self.references(record, "privileges", "privilege"),
+            privileges: self.references(record, "privileges", "privileges", "privilege"),
             process_cycle: record.string("process_cycle"),
         })
     }
@@ -82,13 +82,19 @@ impl Reader<'_> {
             about: record.about(),
             tables: self.grants(record, "tables", "table"),
             fields,
+            entry_points: self.granted_entry_points(record),
             server_methods: record.list("server_methods").flat_map(|name| self.granted(&name, methods)).collect(),
             code_permissions: record.list("code_permissions").filter_map(|name| CodePermission::named(&name)).collect(),
             run_as: self.any_roles(record, "run_as"),
         }
     }
 
-    fn grants<N: Name + Ord + Clone>(&mut self, record: Record<'_>, key: &str, noun: &str) -> Vec<(Placed<N>, Level)> {
+    pub fn grants<N: Name + Ord + Clone>(
+        &mut self,
+        record: Record<'_>,
+        key: &str,
+        noun: &str,
+    ) -> Vec<(Placed<N>, Level)> {
         self.each_once(noun, record.named(key), |_, entry| {
             Some(entry.value.text().and_then(|level| Level::named(&level)).unwrap_or_default())
         })
@@ -121,9 +127,15 @@ impl Reader<'_> {
         Some(RoleAssignment { about: record.about(), role: role?, query: query?, every })
     }
 
-    /// A list of names that are declared under the top-level key of the same spelling.
-    fn references(&mut self, record: Record<'_>, key: &'static str, noun: &str) -> Vec<Placed<String>> {
-        record.list(key).inspect(|name| self.refer(name, key, noun, None)).collect()
+    /// A list of names that are declared under the top-level key `section`.
+    pub fn references(
+        &mut self,
+        record: Record<'_>,
+        key: &str,
+        section: &'static str,
+        noun: &str,
+    ) -> Vec<Placed<String>> {
+        record.list(key).inspect(|name| self.refer(name, section, noun, None)).collect()
     }
 
     /// A list of roles, the built-in one included.

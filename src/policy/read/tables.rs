@@ -23,6 +23,7 @@ impl Reader<'_> {
                 delete: condition("delete"),
             },
             valid_time_state: self.valid_time_state(record),
+            configuration_key: self.configuration_key(record, "configuration_key"),
         })
     }
 
@@ -38,6 +39,7 @@ impl Reader<'_> {
             about: record.about(),
             aos_authorization: closed.unwrap_or(false),
             mask: self.expression(record, "mask"),
+            configuration_key: self.configuration_key(record, "configuration_key"),
         }
     }
 

@@ -11,7 +11,7 @@ pub use outline::unqualified_tables;
 
 /// A SELECT.
 pub fn query(scalar: Placed<String>, errors: &mut Vec<Diagnostic>) -> Option<Sql> {
-    let sql = read(scalar, parse_statement, errors)?;
+    let sql = read(scalar, parse_statement, false, errors)?;
     if !matches!(sql.tree.node, Some(Kind::SelectStmt(_))) {
         errors.push(Diagnostic::error("a query must be a SELECT").at(&sql.place_of(0)).help("it may only read"));
         return None;
@@ -22,12 +22,28 @@ pub fn query(scalar: Placed<String>, errors: &mut Vec<Diagnostic>) -> Option<Sql
 
 /// A condition or a mask.
 pub fn expression(scalar: Placed<String>, errors: &mut Vec<Diagnostic>) -> Option<Sql> {
-    read(scalar, parse_expression, errors).inspect(|sql| check_only_reads(sql, errors))
+    read(scalar, parse_expression, false, errors).inspect(|sql| check_only_reads(sql, errors))
+}
+
+/// A statement of an entry point. The proxy never runs it, so it may write and have parameters.
+pub fn statement(scalar: Placed<String>, errors: &mut Vec<Diagnostic>) -> Option<Sql> {
+    let sql = read(scalar, parse_statement, true, errors)?;
+    match &sql.tree.node {
+        Some(Kind::SelectStmt(select)) if select.into_clause.is_none() => Some(sql),
+        Some(
+            Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_) | Kind::CallStmt(_),
+        ) => Some(sql),
+        _ => {
+            let error = Diagnostic::error("a statement must be a SELECT, INSERT, UPDATE, DELETE, MERGE or CALL");
+            errors.push(error.at(&sql.place_of(0)).help("state what any other needs under `tables`"));
+            None
+        }
+    }
 }
 
 type Parse = fn(&str) -> Result<Node, SyntaxError>;
 
-fn read(scalar: Placed<String>, parse: Parse, errors: &mut Vec<Diagnostic>) -> Option<Sql> {
+fn read(scalar: Placed<String>, parse: Parse, has_parameters: bool, errors: &mut Vec<Diagnostic>) -> Option<Sql> {
     let Placed { value: mut text, place } = scalar;
     let mut tokens = locate::tokens(&text);
     tokens.retain(|token| !matches!(token.token(), Token::SqlComment | Token::CComment));
@@ -44,7 +60,7 @@ fn read(scalar: Placed<String>, parse: Parse, errors: &mut Vec<Diagnostic>) -> O
         return None;
     }
     // It would read a parameter of the client's statement.
-    if let Some(parameter) = tokens.iter().find(|token| token.token() == Token::Param) {
+    if let Some(parameter) = tokens.iter().find(|token| !has_parameters && token.token() == Token::Param) {
         let error = Diagnostic::error("SQL in a policy file cannot have parameters");
         errors.push(error.at(&at(parameter)).help("the acting user is `xds.user_id()`"));
     }

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::place_at;
 use crate::policy::{Placed, Sql};
-use crate::sql::Node;
+use crate::sql::{Node, Uses};
 
 /// The built-in aggregates whose calls look like any other. The catalog knows the rest.
 const AGGREGATES: &str = "any_value array_agg avg bit_and bit_or bit_xor bool_and bool_or corr count covar_pop \
@@ -50,40 +50,12 @@ pub fn calls_over_rows(expression: &Node) -> Vec<(&'static str, i64)> {
 /// The first mention of each name that `sql` reads without a schema, that `wanted` accepts, and that is not one of its
 /// own WITH queries.
 pub fn unqualified_tables(sql: &Sql, wanted: impl Fn(&str) -> bool) -> Vec<Placed<String>> {
-    let tree = serialized(&sql.tree);
-    let mut found = Vec::new();
-    tables(&tree, &mut Vec::new(), &mut found);
+    let tables = Uses::of(&sql.tree).tables.into_iter().filter(|table| table.schema.is_none());
+    let mut found: Vec<_> = tables.map(|table| (table.name, table.location)).collect();
     found.sort_unstable();
-    found.dedup_by_key(|(name, _)| *name);
+    found.dedup_by(|later, first| later.0 == first.0);
     found.retain(|(name, _)| wanted(name));
-    found.into_iter().map(|(name, location)| place_at(sql, location).holding(name.to_owned())).collect()
-}
-
-fn tables<'a>(value: &'a Value, scope: &mut Vec<&'a str>, found: &mut Vec<(&'a str, i64)>) {
-    let outer = scope.len();
-    if let Some(with) = value.get("with_clause") {
-        let items = with.get("ctes").and_then(Value::as_array).into_iter().flatten();
-        let queries = items.filter_map(|item| item.pointer("/node/CommonTableExpr"));
-        // A WITH query sees those before it, and with RECURSIVE all of them.
-        if is_set(with, "recursive") {
-            scope.extend(queries.clone().map(|query| text(query, "ctename")));
-        }
-        for query in queries {
-            tables(query, scope, found);
-            scope.push(text(query, "ctename"));
-        }
-    }
-    if let Some(table) = value.get("RangeVar")
-        && !is_set(table, "schemaname")
-        && !scope.contains(&text(table, "relname"))
-    {
-        found.push((text(table, "relname"), location(table)));
-    }
-    // The names after FOR UPDATE OF are aliases.
-    for (_, child) in children(value).filter(|(key, _)| !matches!(*key, "with_clause" | "locking_clause")) {
-        tables(child, scope, found);
-    }
-    scope.truncate(outer);
+    found.into_iter().map(|(name, location)| place_at(sql, location).holding(name)).collect()
 }
 
 fn is_aggregate(call: &Value) -> bool {
@@ -119,10 +91,6 @@ fn is_set(fields: &Value, key: &str) -> bool {
         Some(Value::Array(items)) => !items.is_empty(),
         Some(Value::Bool(true) | Value::Number(_) | Value::Object(_)) => true,
     }
-}
-
-fn text<'a>(fields: &'a Value, key: &str) -> &'a str {
-    fields.get(key).and_then(Value::as_str).unwrap_or_default()
 }
 
 fn location(fields: &Value) -> i64 {
