@@ -4,6 +4,7 @@ pub mod access;
 pub mod auth;
 pub mod catalog;
 pub mod cli;
+pub mod import;
 pub mod policy;
 pub mod review;
 pub mod rewrite;

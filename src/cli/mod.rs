@@ -1,9 +1,14 @@
 //! The command line. Each command has a file.
 
 mod check;
+mod completions;
 pub mod demo;
+mod import;
+mod init;
 mod password;
+mod progress;
 mod rewrite;
+mod schema;
 mod serve;
 
 use std::io::{IsTerminal, Write};
@@ -25,6 +30,10 @@ enum Command {
     /// Start a private PostgreSQL with sample data and the proxy, and show what each user sees
     #[command(after_help = "Example:\n  xds demo")]
     Demo,
+    Init(init::Init),
+    Import(import::Import),
+    Schema(schema::Schema),
+    Completions(completions::Completions),
     Check(check::Check),
     Rewrite(rewrite::Rewrite),
     Password(password::Password),
@@ -71,6 +80,10 @@ pub fn main() -> ExitCode {
     let work = std::thread::Builder::new().stack_size(crate::sql::STACK_SIZE).spawn(|| match command {
         Command::Serve(serve) => serve.run(),
         Command::Demo => demo::run().map_err(Problem::from),
+        Command::Init(init) => init.run(),
+        Command::Import(import) => import.run(),
+        Command::Schema(schema) => schema.run(),
+        Command::Completions(completions) => completions.run(),
         Command::Check(check) => check.run(),
         Command::Rewrite(rewrite) => rewrite.run(),
         Command::Password(password) => password.run(),

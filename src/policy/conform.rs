@@ -73,6 +73,10 @@ impl Check<'_> {
         let mut stated: Vec<&Entry> = Vec::new();
         let mut misspelt = Vec::new();
         for entry in yaml.entries() {
+            if entry.key.value == "gaps" {
+                self.gaps(entry);
+                continue;
+            }
             let Some(key) = section.key(&entry.key) else {
                 misspelt.extend(self.unknown_key(entry, section));
                 continue;
@@ -93,6 +97,20 @@ impl Check<'_> {
                 let help = format!("add `{}`: {}{values}", key.name, key.doc);
                 self.errors.push(subject.error(&format!("needs `{}`", key.name)).help(help));
             }
+        }
+    }
+
+    /// What an import could not translate. The key is no part of the format, so it is an error even when it is empty.
+    fn gaps(&mut self, entry: &Entry) {
+        let gaps: Vec<_> = entry.value.items().iter().filter_map(|item| item.text()).collect();
+        if gaps.is_empty() {
+            let error = Diagnostic::error("`gaps` is left from an import").at(&entry.key.place);
+            self.errors.push(error.help("delete it once all its gaps are filled"));
+        }
+        for gap in gaps {
+            let (cause, remedy) = gap.rsplit_once("; ").unwrap_or((&gap, "fill it in"));
+            let error = Diagnostic::error(format!("a gap from {cause}")).at(&gap.place);
+            self.errors.push(error.help(format!("{remedy}. Then delete this item of `gaps`")));
         }
     }
 

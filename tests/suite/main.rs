@@ -14,6 +14,8 @@ mod demo;
 mod differential;
 mod exchanges;
 mod governance;
+mod import;
+mod init;
 mod login;
 mod reload;
 mod role_assignments;
