@@ -17,6 +17,7 @@ mod governance;
 mod import;
 mod init;
 mod login;
+mod manual;
 mod reload;
 mod role_assignments;
 mod schema_changes;
