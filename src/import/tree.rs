@@ -64,8 +64,9 @@ impl<'a> Tree<'a> {
         let to_parent = keys.remove(&parent.oid).unwrap_or_default();
         let declared = |from: &Relation, to: &Relation| from.foreign_keys.iter().any(|key| key.referenced == to.oid);
         let mut conditions = to_parent.iter().map(|columns| condition(child, parent, columns));
+        let first = conditions.next();
         if to_parent.len() > 1 || !declared(child, parent) || declared(parent, child) {
-            node.optional("relation", conditions.next());
+            node.optional("relation", first);
         }
         for other in conditions {
             node.comment(format!("Another foreign key could be the relation: {other}"));

@@ -195,6 +195,9 @@ fn syntax_error(whole: &Place, error: &ScanError) -> Box<Diagnostic> {
         rest.starts_with('\t').then_some(text.len() - rest.len())
     });
     let place = whole.with_span(tab.map_or(offset..offset, |at| at..at + 1));
+    if let Some(error) = pasted(whole, offset) {
+        return error;
+    }
 
     let help = match error.kind() {
         ErrorKind::RecursionLimitExceeded => return too_deep(&place),
@@ -210,6 +213,24 @@ fn syntax_error(whole: &Place, error: &ScanError) -> Box<Diagnostic> {
         _ => "check the indentation; text that holds `: ` or starts with a quote goes in a `|` block",
     };
     mistake(&place, &format!("invalid YAML: {}", error.info()), help)
+}
+
+/// What comes along with text from a web page, if it stands on the line of `offset` or before it.
+fn pasted(whole: &Place, offset: usize) -> Option<Box<Diagnostic>> {
+    let text = &whole.file.text;
+    let line_end = offset + text.get(offset..)?.find('\n').unwrap_or(text.len() - offset);
+    let read = text.get(..line_end)?;
+    let fence =
+        read.match_indices("```").map(|(at, _)| at).find(|&at| at == 0 || read.as_bytes().get(at - 1) == Some(&b'\n'));
+    if let Some(at) = fence {
+        return Some(mistake(
+            &whole.with_span(at..at + 3),
+            "this is a Markdown code fence, not YAML",
+            "delete the line",
+        ));
+    }
+    let at = 1 + [":\u{a0}", "\n\u{a0}"].iter().filter_map(|pair| read.find(pair)).min()?;
+    Some(mistake(&whole.with_span(at..at + 2), "this is a no-break space", "replace each with an ordinary space"))
 }
 
 fn too_deep(place: &Place) -> Box<Diagnostic> {

@@ -61,6 +61,13 @@ fn the_drafted_policy_filters_the_whole_tree() {
     let shown =
         init(&databases, &out, &["--primary-table", "no", "--where", "owner = xds.user_id()", "--user", "Иванов"]);
     assert_eq!(shown.status, Some(0), "{}", shown.stderr);
+    let draft = fs::read_to_string(out.path().join("policies.yaml")).unwrap();
+    let choices: Vec<_> = draft.lines().map(str::trim).filter(|line| line.contains(" could ")).collect();
+    let expected = [
+        r#"# Another foreign key could be the relation: "Order".payer = no.id"#,
+        r#"# It also refers to "My: #app"."Order", and could stand under that table."#,
+    ];
+    assert_eq!(choices, expected);
     let proxy = databases.serve_with(out, &[]);
     let mut client = log_in(&proxy, &shown, "Иванов");
     for table in ["no", r#""My: #app"."Order""#, r#""007""#, "note", "payment", "payment_1"] {

@@ -99,6 +99,18 @@ fn other_encodings_are_named() {
 }
 
 #[test]
+fn what_was_pasted_along_is_named() {
+    for (text, cause, place) in [
+        (format!("```yaml\n{PLAIN}```\n"), "Markdown code fence", "a.yaml:1:1"),
+        (format!("version:\u{a0}1\n{PLAIN}"), "no-break space", "a.yaml:1:9"),
+        ("users:\n  ann:\n    password:\u{a0}hunter\n    enabled: true\n".into(), "no-break space", "a.yaml:3:14"),
+    ] {
+        let errors = outcome_of(text.as_bytes());
+        assert!(errors.contains(cause) && errors.contains(place) && !errors.contains("hunter"), "{errors}");
+    }
+}
+
+#[test]
 fn each_file_is_read_once_and_in_order() {
     let folder = tempfile::tempdir().unwrap();
     let root = folder.path();
