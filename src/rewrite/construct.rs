@@ -131,7 +131,11 @@ impl Walker<'_> {
             if let Some(fill) = self.environment.fills.get(name).filter(|_| !self.for_display) {
                 let output = Output::of(fill.columns.iter().map(|(name, oid)| (name.as_str(), *oid)));
                 let entry = match &fill.rows {
-                    Some(rows) => build::subselect(self.constant_rows(&output, rows), None, false),
+                    Some(rows) => {
+                        let query = self.constant_rows(&output, rows);
+                        self.inlined = Some((name.into(), build::statement(query.clone())));
+                        build::subselect(query, None, false)
+                    }
                     None => build::table("pg_temp", &table(name, fill), None),
                 };
                 return Ok(Some((entry, output)));

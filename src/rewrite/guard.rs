@@ -9,66 +9,115 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::expression::{Facts, operands_mut};
+use super::expression::{Facts, Varies, operands_mut};
 use super::predicate::Predicate;
 use super::scope::Source;
-use super::walker::{Origin, Walk, Walker};
-use crate::sql::ast::{BoolExprType, BoolTestType, JoinType};
-use crate::sql::{Kind, Node, build};
+use super::walker::{Origin, Tally, Walk, Walker};
+use crate::catalog::types::BOOL;
+use crate::sql::ast::{AExprKind, BoolExprType, BoolTestType, JoinType};
+use crate::sql::{Kind, Node, build, tree};
+
+/// Where a condition stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Clause {
+    Where,
+    On,
+    /// PostgreSQL can only run this join by an equality that stays as it is.
+    FullJoinOn,
+}
 
 impl Walker<'_> {
     /// Walks a condition of WHERE or ON.
-    pub fn condition(&mut self, condition: &mut Option<Box<Node>>, is_where: bool) -> Walk<()> {
+    pub fn condition(&mut self, condition: &mut Option<Box<Node>>, clause: Clause) -> Walk<()> {
         let Some(condition) = condition else { return Ok(()) };
-        self.with_late(false, |walker| walker.conjunct(condition, is_where))
+        self.with_late(false, |walker| walker.conjunct(condition, clause))
     }
 
-    fn conjunct(&mut self, node: &mut Node, is_where: bool) -> Walk<()> {
-        let facts = match &mut node.node {
+    fn conjunct(&mut self, node: &mut Node, clause: Clause) -> Walk<()> {
+        let before = self.tally;
+        let (mut facts, comparison) = match &mut node.node {
             _ if self.origin == Origin::PolicyFile => return self.expression(node).map(drop),
             Some(Kind::BoolExpr(and)) if and.boolop() == BoolExprType::AndExpr => {
-                return self.nested(|walker| and.args.iter_mut().try_for_each(|arg| walker.conjunct(arg, is_where)));
+                return self.nested(|walker| and.args.iter_mut().try_for_each(|arg| walker.conjunct(arg, clause)));
             }
-            Some(Kind::AExpr(comparison)) => {
-                let before = self.tally;
-                let (mut facts, operands, is_total) = self.operation(comparison)?;
-                // Guarding the operands alone leaves a join its hash table, and an index its key.
-                if is_total
-                    && operands.iter().all(|operand| !operand.risky || !operand.lazy && operand.fields.is_empty())
-                {
-                    // The planner evaluates an operand without columns before it reads a row.
-                    if operands.iter().all(|operand| !operand.risky || !operand.is_per_row()) {
-                        (self.tally.hazards, self.tally.early, facts.risky) = (before.hazards, before.early, false);
-                    }
-                    for (operand, facts) in operands_mut(comparison).zip(&operands) {
-                        self.guard(operand, facts);
-                    }
-                    if facts.risky {
-                        return Ok(());
-                    }
-                } else {
-                    self.index_hint(node, &facts, &operands);
-                    return Ok(());
-                }
-                facts
+            Some(Kind::AExpr(operation)) => {
+                let (facts, operands, is_total) = self.operation(operation)?;
+                (facts, Some((operands, is_total)))
             }
-            _ => self.expression(node)?,
+            _ => (self.expression(node)?, None),
         };
-        self.guard(node, &facts);
-        if is_where && !facts.risky && !facts.lazy {
-            self.offer_to_fence(node, &facts);
+        self.settle_location(node);
+        if !facts.risky {
+            if clause == Clause::Where && !facts.lazy {
+                self.offer_to_fence(node, &facts);
+            }
+            return Ok(());
         }
+        // A volatile condition runs for each row of some scan, even of a table that it does not name.
+        if self.tally.volatile != before.volatile {
+            facts.reads.extend(self.in_sight().take(1).flatten().flat_map(|item| &item.reads));
+        }
+        let is_separable = |operand: &Facts| !operand.risky || !operand.lazy && operand.fields.is_empty();
+        let companions = match comparison {
+            Some((operands, true)) if operands.iter().all(is_separable) => {
+                self.guard_operands(node, &operands, before, clause)
+            }
+            Some(_) if clause == Clause::FullJoinOn && is_equality(node) => {
+                self.fence_reads(&facts);
+                Vec::new()
+            }
+            comparison => {
+                let operands = comparison.map(|(operands, _)| operands).unwrap_or_default();
+                let wider = if facts.is_tainted() { self.wider_like(node, &operands) } else { Vec::new() };
+                self.guard(node, &facts);
+                wider
+            }
+        };
+        *node = build::all([std::mem::take(node)].into_iter().chain(companions));
         Ok(())
     }
 
-    /// Guards a whole comparison. `column LIKE $1` fails only on a pattern that ends in a backslash, so beside its
-    /// guard it gets a wider copy that cannot fail and can use an index.
-    fn index_hint(&mut self, node: &mut Node, facts: &Facts, operands: &[Facts]) {
-        let wider = self.wider_like(node, operands).filter(|_| facts.reads.iter().any(|read| read.tainted));
-        self.guard(node, facts);
-        if let Some(wider) = wider {
-            *node = build::all([std::mem::take(node), wider]);
+    /// For a comparison that cannot fail itself. Guarding its operands alone leaves a join its hash table, and an index
+    /// its key. Returns conditions to put beside it.
+    ///
+    /// An operand that fails whatever the hidden row is would still tell that such a row passed the conditions before
+    /// it, so it must fail before any row is read, or only after the predicate.
+    fn guard_operands(&mut self, node: &mut Node, operands: &[Facts], before: Tally, clause: Clause) -> Vec<Node> {
+        let Some(Kind::AExpr(comparison)) = &mut node.node else { return Vec::new() };
+        let (failing, sound): (Vec<_>, Vec<_>) = operands.iter().partition(|operand| operand.risky);
+        let (failing, sound) = (Facts::around(BOOL, failing), Facts::around(BOOL, sound));
+        let sources = |facts: &Facts, only_tainted: bool| {
+            let reads = facts.reads.iter().filter(|read| read.tainted || !only_tainted);
+            reads.map(|read| read.source).collect::<BTreeSet<_>>()
+        };
+        // To estimate a condition on one table, the planner itself evaluates what has neither column nor parameter.
+        let fails_in_planning = failing.varies == Varies::PerStatement
+            && comparison.kind() != AExprKind::AexprNullif
+            && sources(&sound, false).len() == 1
+            && sound.reads.iter().all(|read| self.is_own(read));
+        let has_third_party = self.restricted_in_all > sources(&failing, true).len();
+        let mut gates = Vec::new();
+        for (operand, facts) in operands_mut(comparison).zip(operands) {
+            if facts.risky && !facts.is_per_row() {
+                gates.extend((!fails_in_planning && self.careful).then(|| gate(operand)));
+            } else if facts.risky {
+                self.guard(operand, facts);
+            } else if !failing.is_per_row() || !facts.is_per_row() || !facts.fields.is_empty() {
+            } else if facts.is_tainted() {
+                // The guard makes the comparison cost more than the predicate, so a scan tests that first.
+                self.guard(operand, &Facts { risky: true, ..facts.clone() });
+            } else if has_third_party {
+                // Through a column that equals another, the planner could carry the operand to a third table's scan.
+                *operand = build::coalesce(vec![operand.clone(), std::mem::take(operand)]);
+            }
         }
+        if fails_in_planning {
+            (self.tally.hazards, self.tally.early) = (before.hazards, before.early);
+        }
+        if clause == Clause::Where && !failing.is_per_row() && !sound.lazy {
+            self.offer_to_fence(&build::all([node.clone()].into_iter().chain(gates.clone())), &sound);
+        }
+        gates
     }
 
     /// Makes sure that `node` is evaluated on visible rows only, if it can fail.
@@ -93,6 +142,16 @@ impl Walker<'_> {
         if !visible.is_empty() {
             self.expansions += visible.len();
             *node = build::case(vec![(build::all(visible), std::mem::take(node))], None);
+        }
+    }
+
+    /// For a comparison that cannot be guarded: fences all that it reads, tables too, if it can fail.
+    pub fn fence_reads(&mut self, facts: &Facts) {
+        for read in facts.reads.iter().filter(|read| facts.risky && read.tainted) {
+            let is_own = self.is_own(read) && self.origin != Origin::PolicyFile;
+            if let Some(source) = self.sources.get_mut(read.source).filter(|_| is_own) {
+                source.fence.get_or_insert_default().insert(read.column);
+            }
         }
     }
 
@@ -199,4 +258,13 @@ fn is_visible(table: &Source) -> Node {
         return predicate;
     }
     build::any([build::is_null(build::column(&table.qualifier, "tableoid")), predicate])
+}
+
+/// A condition that is always true, and has `operand`, which names no column, evaluated before the first row is read.
+pub fn gate(operand: &Node) -> Node {
+    build::built_in(build::call("num_nulls", vec![operand.clone()]), ">=", build::integer(0))
+}
+
+fn is_equality(node: &Node) -> bool {
+    matches!(&node.node, Some(Kind::AExpr(operation)) if tree::words(&operation.name).last() == Some(&"="))
 }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::Refusal;
 use super::expression::{Facts, Varies};
+use super::guard::Clause;
 use super::query::Locks;
 use super::scope::{Column, Item, Output, Read, Shape, Spelling};
 use super::walker::{Origin, Walk, Walker};
@@ -91,8 +92,37 @@ impl<'a> Walker<'a> {
 
     /// The test that `steps` lead from `row` to a row that the policy's query returns.
     fn chain(&mut self, policy: &Policy, steps: &[Step], row: &Item<'a>) -> Walk<Node> {
-        let Some((step, onward)) = steps.split_first() else { return self.returned_by(policy, row) };
-        self.link(step, row, |walker, parent| walker.chain(policy, onward, parent))
+        let sublinks = self.tally.sublinks;
+        let mut member = None;
+        let test = match steps {
+            [] => {
+                let test = self.returned_by(policy, row)?;
+                // With a list on its own key, a table that is joined by that key is probed once for each value.
+                let table = row.relation.filter(|table| table.primary_key.len() == 1);
+                let is_key = |name: &String| table.is_some_and(|table| table.primary_key.contains(name));
+                member = self
+                    .membership(&test, row)
+                    .filter(|found| !is_key(&found.column))
+                    .map(|found| (found.column.clone(), found));
+                test
+            }
+            // The foreign key proves that the parent exists, and its key is all that the policy asks about.
+            [step @ Step { link: Link::Keys { columns, firm: true }, .. }] if columns.len() == 1 => {
+                self.link(step, row, |walker, parent| {
+                    let test = walker.returned_by(policy, parent)?;
+                    let on_key = walker
+                        .membership(&test, parent)
+                        .zip(columns.first())
+                        .filter(|(found, (_, key))| found.column == *key);
+                    member = on_key.map(|(found, (own, _))| (own.clone(), found));
+                    Ok(test)
+                })?
+            }
+            [step, onward @ ..] => self.link(step, row, |walker, parent| walker.chain(policy, onward, parent))?,
+        };
+        let Some((name, member)) = member else { return Ok(test) };
+        self.tally.sublinks = sublinks;
+        Ok(member.of(column(row, &name)?.reference()))
     }
 
     /// The test that `row` has a parent that passes `onward`.
@@ -156,7 +186,7 @@ impl<'a> Walker<'a> {
                 walker.entry(&mut entry, &Locks::default(), &mut Vec::new())?;
                 from.push(entry);
             }
-            walker.condition(&mut query.where_clause, true)?;
+            walker.condition(&mut query.where_clause, Clause::Where)?;
             conditions.extend(query.where_clause.take().map(|condition| *condition));
             // What the query selects does not matter, as long as it leaves the rows as they are.
             let (reads, sublinks) = (walker.reads.len(), walker.tally.sublinks);

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::enforced::Reuse;
+use super::expression::SYSTEM_COLUMNS;
 use super::query::Place;
 use super::walker::{Walk, Walker};
 use super::{
@@ -37,17 +38,13 @@ pub(super) struct Walked<'a> {
 /// The bytes of each statement in `text`.
 pub fn split(text: &str) -> Result<Vec<Range<usize>>, Failure> {
     super::tokens::require_bounded(text)?;
-    let range = |statement: ast::RawStmt| {
-        let start = statement.stmt_location.unsigned_abs() as usize;
-        start..if statement.stmt_len == 0 { text.len() } else { start + statement.stmt_len.unsigned_abs() as usize }
+    let (statements, mut start) = (pg_query::split_with_parser(text).map_err(SyntaxError::from)?, 0);
+    // Each starts where the one before ends, since a hint stands before its statement's first word.
+    let range = |statement: &str| {
+        let end = statement.as_ptr().addr() - text.as_ptr().addr() + statement.len();
+        std::mem::replace(&mut start, end + 1)..end
     };
-    let mut ranges: Vec<_> = parse(text)?.into_iter().map(range).collect();
-    // A hint stands before its statement's first word.
-    let mut end = 0;
-    for range in &mut ranges {
-        range.start = std::mem::replace(&mut end, range.end + 1);
-    }
-    Ok(ranges)
+    Ok(statements.into_iter().map(range).collect())
 }
 
 pub fn rewrite(request: Request, environment: &Environment) -> Result<Enforced, Failure> {
@@ -121,19 +118,22 @@ pub(super) fn walk<'a>(
     environment: &'a Environment,
     for_display: bool,
 ) -> Result<Walked<'a>, Failure> {
-    let mut careful = false;
+    let mut restricted = 0;
     loop {
         let mut walker = Walker::new(environment, request.tokens.free_prefix());
-        (walker.careful, walker.for_display, walker.parameters) = (careful, for_display, parameter_types(request));
+        (walker.careful, walker.restricted_in_all) = (restricted > 0, restricted);
+        (walker.for_display, walker.parameters) = (for_display, parameter_types(request));
+        walker.system_columns =
+            SYSTEM_COLUMNS.iter().map(|(name, _)| *name).filter(|name| request.tokens.may_name(name)).collect();
         walker.parameter_types(request.types)?;
         // An administrator's statement needs a walk only for the proxy's own functions and settings.
         let names_proxy = request.tokens.may_name("xds") || request.tokens.may_name("set_config");
         let is_rewritten = walker.statement(&mut tree, names_proxy)?;
         walker.require_filled()?;
-        if careful || !walker.tally.early || walker.tally.restricted == 0 {
+        if walker.careful || !walker.tally.early || walker.tally.restricted == 0 {
             return Ok(Walked { tree, walker, is_verbatim: !is_rewritten });
         }
-        (careful, tree) = (true, single(request.tokens.text)?.unwrap_or_default());
+        (restricted, tree) = (walker.tally.restricted, single(request.tokens.text)?.unwrap_or_default());
     }
 }
 

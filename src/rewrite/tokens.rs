@@ -7,6 +7,8 @@ use crate::sql::SyntaxError;
 use crate::sql::ast::{ScanToken, Token};
 
 const MAX_STATEMENT_BYTES: usize = 16 << 20;
+/// Each takes some kilobytes in the parser's tree.
+const MAX_WORDS: usize = 500_000;
 
 pub(super) fn require_bounded(text: &str) -> Result<(), Refusal> {
     if text.len() > MAX_STATEMENT_BYTES {
@@ -31,7 +33,24 @@ pub(super) struct Hints {
 impl<'a> Tokens<'a> {
     pub fn of(text: &'a str) -> Result<Self, Failure> {
         require_bounded(text)?;
-        Ok(Self::unbounded(text)?)
+        let tokens = Self::unbounded(text)?;
+        let is_word = |kind| {
+            !matches!(
+                kind,
+                Token::Iconst
+                    | Token::Fconst
+                    | Token::Sconst
+                    | Token::NullP
+                    | Token::Ascii40
+                    | Token::Ascii41
+                    | Token::Ascii44
+            )
+        };
+        if tokens.tokens.len() > MAX_WORDS && tokens.code().filter(|(kind, _)| is_word(*kind)).count() > MAX_WORDS {
+            let refusal = Refusal::new("54001", format!("the statement has more than {MAX_WORDS} names and operators"));
+            return Err(refusal.hint("Split it into several statements.").into());
+        }
+        Ok(tokens)
     }
 
     pub(super) fn unbounded(text: &'a str) -> Result<Self, SyntaxError> {

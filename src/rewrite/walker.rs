@@ -7,6 +7,7 @@ use super::scope::{Level, Read, Source};
 use super::{Effects, Environment, Refusal};
 use crate::access::Rights;
 use crate::catalog::{Catalog, Oid, SearchPath};
+use crate::sql::Node;
 
 pub type Walk<T> = Result<T, Refusal>;
 
@@ -39,6 +40,8 @@ pub struct Walker<'a> {
     /// What names mean in the SQL that is being walked.
     pub path: SearchPath,
     pub parameters: Vec<Oid>,
+    /// The system columns that the statement may name.
+    pub system_columns: Vec<&'static str>,
 
     pub levels: Vec<Level<'a>>,
     pub sources: Vec<Source>,
@@ -49,6 +52,8 @@ pub struct Walker<'a> {
 
     /// Hidden rows must not leave their table's scan, because something might fail on them further up.
     pub careful: bool,
+    /// In a careful walk, what [`Tally::restricted`] comes to for the whole statement.
+    pub restricted_in_all: usize,
     /// What is walked now runs after the statement's last join, so on visible rows only.
     pub late: bool,
     pub tally: Tally,
@@ -61,6 +66,8 @@ pub struct Walker<'a> {
     pub policies: BTreeSet<String>,
     /// The `PerSession` constructs that the statement uses.
     pub constructs: BTreeSet<String>,
+    /// The construct whose values were last put into the statement, and the query that holds them.
+    pub inlined: Option<(String, Node)>,
     /// The locations of literals whose values decided something.
     pub inspected: Vec<usize>,
     pub verdicts: HashMap<(Oid, BodyRule), Option<Refusal>>,
@@ -83,6 +90,7 @@ pub struct Tally {
     /// Relations of which something is hidden.
     pub restricted: usize,
     pub sublinks: usize,
+    pub volatile: usize,
 }
 
 impl<'a> Walker<'a> {
@@ -99,6 +107,7 @@ impl<'a> Walker<'a> {
             reads: Vec::new(),
             reserved: Vec::new(),
             careful: false,
+            restricted_in_all: 0,
             late: false,
             tally: Tally::default(),
             for_display: false,
@@ -106,6 +115,8 @@ impl<'a> Walker<'a> {
             effects: Effects::default(),
             policies: BTreeSet::new(),
             constructs: BTreeSet::new(),
+            inlined: None,
+            system_columns: Vec::new(),
             inspected: Vec::new(),
             verdicts: HashMap::new(),
             entered: Vec::new(),

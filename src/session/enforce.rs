@@ -37,6 +37,13 @@ impl Session {
         }
     }
 
+    /// The rewrite of a text that is like one of the connection's last, if nothing must be read back first.
+    pub(super) fn recall(&self, text: &str, types: &[Oid]) -> Option<Arc<Enforced>> {
+        self.is_environment_current()
+            .then(|| self.state.recent.get(text, types, &self.state.environment))?
+            .map(Arc::new)
+    }
+
     /// `tokens` are those of `text`, if [`quick_tokens`] gives any. Returns the digest of the environment that was used,
     /// too, since a reload can come at any wait.
     pub(super) async fn enforce(
@@ -53,7 +60,11 @@ impl Session {
             self.follow_snapshot()?
         }
         let cached = tokens.and_then(|tokens| {
-            self.shared.cache.get(Request { tokens, types, executed: None }, &self.state.environment)
+            self.shared.cache.get(
+                Request { tokens, types, executed: None },
+                &self.state.environment,
+                &mut self.state.recent,
+            )
         });
         match cached {
             Some(enforced) => Ok((Arc::new(enforced), self.state.environment.digest)),

@@ -20,7 +20,10 @@ impl Session {
         if name.is_empty() {
             self.statements.close("");
         }
-        let (enforced, digest) = self.enforce(&text, quick_tokens(&text).as_ref(), &types).await?;
+        let (enforced, digest) = match self.recall(&text, &types) {
+            Some(enforced) => (enforced, self.state.environment.digest),
+            None => self.enforce(&text, quick_tokens(&text).as_ref(), &types).await?,
+        };
         self.require_free(&name).await?;
         let upstream_types = self.upstream_types(&enforced, &types).await?;
         frontend::parse(&mut self.upstream.output, raw_name, &enforced, &upstream_types, self.state.encoding);

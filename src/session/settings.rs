@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{Session, Snapshot, Snapshots, Step, Stop};
 use crate::access::Identity;
 use crate::rewrite::{
-    Action, Effects, Enforced, Environment, Fills, Refusal, Setting, Settings, Touched, check_setting,
+    Action, Effects, Enforced, Environment, Fills, Recent, Refusal, Setting, Settings, Touched, check_setting,
 };
 use crate::sql::Encoding;
 
@@ -16,6 +16,7 @@ pub struct State {
     /// Follows from the fields below, as they were when it was made.
     pub environment: Arc<Environment>,
     pub encoding: Encoding,
+    pub recent: Recent,
     snapshot: Arc<Snapshot>,
     login: Identity,
     settings: Settings,
@@ -26,8 +27,8 @@ pub struct State {
     stale: Touched,
     /// What has changed in this transaction, and so may change again when it ends.
     unsettled: Touched,
-    /// The user for whom the open cursors and the constructs were made.
-    served_user: String,
+    /// The open cursors and the constructs were made for another user.
+    has_new_user: bool,
     changes_schema: bool,
 }
 
@@ -44,8 +45,9 @@ impl State {
         check_setting(&environment, Setting::ClientEncoding.name(), Some(encoding))?;
         Ok(Self {
             encoding: Encoding::named(encoding, &snapshot.rules.catalog.server.encoding).unwrap_or(Encoding::Utf8),
-            served_user: environment.rights.identity.user.clone(),
+            has_new_user: false,
             environment: Arc::new(environment),
+            recent: Recent::default(),
             snapshot,
             login,
             settings,
@@ -59,14 +61,10 @@ impl State {
 
     pub fn rebuild(&mut self) {
         let Snapshot { generation, rules, roster } = &*self.snapshot;
-        self.environment = Arc::new(Environment::new(
-            *generation,
-            rules,
-            roster,
-            self.login.clone(),
-            &self.settings,
-            self.fills.clone(),
-        ));
+        let environment =
+            Environment::new(*generation, rules, roster, self.login.clone(), &self.settings, self.fills.clone());
+        self.has_new_user |= environment.rights.identity.user != self.environment.rights.identity.user;
+        self.environment = Arc::new(environment);
     }
 
     fn forget_fills(&mut self) {
@@ -158,22 +156,35 @@ impl Session {
         Ok(())
     }
 
+    /// Whether a rollback that is still unknown could have undone a setting or a fill.
+    fn is_in_doubt(&self) -> bool {
+        self.queue.awaits_outcome() && !(self.state.unsettled.is_empty() && self.state.uncommitted.is_empty())
+    }
+
+    fn must_read_back(&self) -> bool {
+        self.is_in_doubt() || !self.state.stale.is_empty() || self.shared.snapshots.is_suspect()
+    }
+
+    pub(super) fn is_environment_current(&self) -> bool {
+        !self.must_read_back()
+            && !self.state.has_new_user
+            && self.shared.snapshots.generation() == self.state.snapshot.generation
+    }
+
     /// Brings the environment up to date for the client's next statement.
     pub(super) async fn update_environment(&mut self) -> Step {
-        let state = &self.state;
-        let is_in_doubt = self.queue.awaits_outcome() && !(state.unsettled.is_empty() && state.uncommitted.is_empty());
-        if is_in_doubt || !state.stale.is_empty() || self.shared.snapshots.is_suspect() {
-            Box::pin(self.read_back(is_in_doubt)).await?;
+        if self.must_read_back() {
+            Box::pin(self.read_back()).await?;
         }
         self.follow_snapshot()?;
-        if self.state.served_user != self.state.environment.rights.identity.user {
+        if self.state.has_new_user {
             Box::pin(self.change_user()).await?;
         }
         Ok(())
     }
 
-    async fn read_back(&mut self, is_in_doubt: bool) -> Step {
-        if is_in_doubt {
+    async fn read_back(&mut self) -> Step {
+        if self.is_in_doubt() {
             self.outcome().await?;
         }
         if self.shared.snapshots.is_suspect() {
@@ -207,7 +218,7 @@ impl Session {
     async fn change_user(&mut self) -> Step {
         self.run_own([Enforced::close_cursors()]).await?;
         self.statements.forget_portals();
-        self.state.served_user = self.state.environment.rights.identity.user.clone();
+        self.state.has_new_user = false;
         self.state.forget_fills();
         Ok(())
     }

@@ -40,10 +40,13 @@ impl Session {
 
     async fn run_query(&mut self, text: &[u8]) -> Step {
         let text = self.decode(text).await?;
-        let Some(tokens) = quick_tokens(&text).filter(|tokens| tokens.is_single()) else {
-            return Box::pin(self.run_series(&text, None)).await;
+        let statement = match self.recall(&text, &[]) {
+            Some(statement) => statement,
+            None => match quick_tokens(&text).filter(|tokens| tokens.is_single()) {
+                Some(tokens) => self.enforce(&text, Some(&tokens), &[]).await?.0,
+                None => return Box::pin(self.run_series(&text, None)).await,
+            },
         };
-        let (statement, _) = self.enforce(&text, Some(&tokens), &[]).await?;
         let (effective, hides_rows) = self.effective(&statement).await?;
         if !needs_no_follow_up(&statement, &effective) {
             return Box::pin(self.run_series(&text, Some(statement))).await;

@@ -3,7 +3,7 @@
 //! A prepared statement keeps its client's text, and is rewritten again whenever the environment has changed.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::enforce::quick_tokens;
@@ -15,9 +15,9 @@ use crate::wire::{Malformed, backend};
 
 #[derive(Default)]
 pub struct Statements {
-    prepared: HashMap<String, Statement>,
+    prepared: BTreeMap<String, Statement>,
     /// Each with the batch that bound it.
-    portals: HashMap<String, (Arc<Enforced>, u64)>,
+    portals: BTreeMap<String, (Arc<Enforced>, u64)>,
 }
 
 #[derive(Clone)]

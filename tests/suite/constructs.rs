@@ -122,3 +122,32 @@ fn one_construct_uses_another_and_values_of_any_kind_survive() {
         assert_eq!(proxy.connect("carl").run(PROJECTS), r#"; apollo; it's \ "odd", {x}"#, "{flags:?}");
     }
 }
+
+#[test]
+fn a_small_construct_on_a_key_becomes_a_list() {
+    let policy = |name: &str, query: &str| {
+        format!(
+            "  {name}: {{primary_table: cust_table, query: '{query}', context_type: ContextString, context_string: {name}, \
+             constrained_tables: {{sales_table: {{constrained_tables: {{sales_line: {{}}}}}}}}}}\n"
+        )
+    };
+    let policies = [
+        "constructs: {mine: {query: \"SELECT unnest(ARRAY['C1', 'C4', NULL, 'a\\\"b\\\\,']) AS account_num\"}}\npolicies:\n".into(),
+        policy("Join", "SELECT * FROM cust_table JOIN mine USING (account_num)"),
+        policy("In", "SELECT * FROM cust_table WHERE account_num IN (SELECT account_num FROM mine)"),
+        policy("Limit", "SELECT * FROM cust_table WHERE account_num IN (SELECT account_num FROM mine LIMIT 1)"),
+    ];
+    let databases = Databases::new();
+    let proxy = databases.serve_with(Policies::fixture(&["sales.yaml"]).with("lists.yaml", &policies.concat()), &[]);
+    let (mut nobody, mut ann) = (proxy.connect("nobody"), proxy.connect("ann"));
+    for (context, orders, lines) in
+        [("Join", "1; 2; 4; 5", "1; 2; 3; 4"), ("In", "1; 2; 4; 5", "1; 2; 3; 4"), ("Limit", "1; 2", "1; 2; 3")]
+    {
+        for client in [&mut nobody, &mut ann] {
+            client.run(&format!("SET xds.context = '{context}'"));
+        }
+        assert_eq!(nobody.run("SELECT sales_id FROM sales_table ORDER BY 1"), orders);
+        assert_eq!(nobody.run("SELECT line_id FROM sales_line ORDER BY 1"), lines);
+        assert_eq!(ann.run("EXPLAIN SELECT * FROM sales_table").contains("cust_account = ANY"), context != "Limit");
+    }
+}

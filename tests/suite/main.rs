@@ -6,6 +6,7 @@
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::string_slice, clippy::unwrap_used)]
 
 mod bad_input;
+mod cache;
 mod cases;
 mod commands;
 mod concurrent_writes;

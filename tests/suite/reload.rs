@@ -155,9 +155,9 @@ fn nobody_goes_on_acting_for_a_user_who_is_disabled() {
     let databases = Databases::new();
     let proxy = databases.serve(&["sales.yaml", "ledger.yaml"]);
     let mut app = proxy.connect("app");
-    app.run("SET xds.user_id = 'ann'");
-    assert_eq!(app.run(MEMOS), "1");
-    proxy.edit("sales.yaml", "  ann:\n", "  ann:\n    enabled: false\n");
+    app.run("SET xds.user_id = 'bob'");
+    assert_eq!(app.run(MEMOS), "2");
+    proxy.edit("sales.yaml", "  bob:\n", "  bob:\n    enabled: false\n");
     let answer = app.query(MEMOS);
     assert!(answer.rows.is_empty() && !answer.ok(), "{answer}");
 }

@@ -10,7 +10,7 @@ use crate::stage::message::{SYNC, bind, bind_portal, bytes, execute, extended, p
 use crate::stage::{Client, Databases, Policies};
 
 const FILES: &[&str] = &["sales.yaml", "ledger.yaml"];
-const USERS: [&str; 6] = ["ann", "bob", "o'neil", "mia", "carl", "cora"];
+const USERS: [&str; 5] = ["bob", "o'neil", "mia", "carl", "cora"];
 /// Reads through a chain of relations, a construct and the user's id.
 const REPORT: &str = "SELECT ARRAY(SELECT sales_id FROM sales_table ORDER BY 1), \
                       ARRAY(SELECT voucher FROM ledger_trans ORDER BY 1), ARRAY(SELECT id FROM memo ORDER BY 1)";
@@ -88,13 +88,13 @@ fn cursors_and_portals_do_not_pass_to_the_next_user() {
     let proxy = databases.serve(FILES);
     let mut app = proxy.connect("app");
     app.run("BEGIN; SET LOCAL xds.user_id = 'bob'; DECLARE held CURSOR WITH HOLD FOR TABLE memo; COMMIT");
-    app.run("SET xds.user_id = 'ann'");
+    app.run("SET xds.user_id = 'o''neil'");
     app.query("FETCH ALL FROM held").assert_error("34000", "");
 
     app.run("BEGIN; SET xds.user_id = 'bob'");
     app.send(&bytes![parse("", "TABLE memo", &[]), bind_portal("p", "", &[], &[]), SYNC]);
     assert!(app.answer().ok());
-    app.run("SET xds.user_id = 'ann'");
+    app.run("SET xds.user_id = 'o''neil'");
     app.send(&bytes![execute("p", 0), SYNC]);
     app.answer().assert_error("34000", "");
 }

@@ -1,11 +1,12 @@
 //! Calls of functions.
 
 use super::{Facts, Varies};
-use crate::catalog::types::{OPAQUE, RECORD, TEXT, UNKNOWN, VOID};
+use crate::catalog::types::{DATE, OPAQUE, RECORD, TEXT, TIMESTAMP, TIMESTAMPTZ, UNKNOWN, VOID};
 use crate::catalog::{Function, FunctionKind, Oid, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::function::{Overload, is_total};
 use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::sql::ast::a_const::Val;
 use crate::sql::{Kind, Node, ast, build, tree};
 
 /// A function with the types that it takes at the places of a call's arguments.
@@ -65,15 +66,20 @@ impl<'a> Walker<'a> {
             best.iter().map(|candidate| candidate.function.volatility).max().unwrap_or(Volatility::Volatile);
         let mut facts =
             Facts::around(result, arguments.iter().chain(&order).chain([&filter]).chain(&window)).through(volatility);
+        self.tally.volatile += usize::from(volatility == Volatility::Volatile);
         let gathers =
             window.is_some() || !best.is_empty() && best.iter().all(|c| c.function.kind == FunctionKind::Aggregate);
         let returns_set = best.iter().any(|candidate| candidate.function.returns_set);
         if gathers || returns_set {
             facts.varies = Varies::PerRow;
         }
+        let is_calendar = matches!(best.as_slice(), [only] if self.is_calendar_call(call, only, &passed));
         let takes_totally =
             |c: &Candidate| call.agg_star || c.function.name == "count" || self.passes_totally(&passed, &c.parameters);
-        if best.is_empty() || !best.iter().all(|candidate| is_total(candidate.function) && takes_totally(candidate)) {
+        if !is_calendar
+            && (best.is_empty()
+                || !best.iter().all(|candidate| is_total(candidate.function) && takes_totally(candidate)))
+        {
             facts = self.hazard(facts);
         }
         self.level().returns_sets |= returns_set;
@@ -89,6 +95,34 @@ impl<'a> Walker<'a> {
             self.set_config(call)?;
         }
         Ok((facts, best))
+    }
+
+    /// Whether the call cuts a date or time down to a unit, or formats it, in a way that cannot fail. Reports group by
+    /// these, and a sort key that can fail costs them a second test of each row.
+    fn is_calendar_call(&mut self, call: &ast::FuncCall, callee: &Candidate, passed: &[&Facts]) -> bool {
+        const UNITS: [&str; 5] = ["year", "quarter", "month", "week", "day"];
+        let (text, time) = match callee.function.name.as_str() {
+            "date_trunc" | "date_part" | "extract" => (0, 1),
+            "to_char" => (1, 0),
+            _ => return false,
+        };
+        let (Some(text), Some(time), Some(&wanted)) =
+            (call.args.get(text), passed.get(time), callee.parameters.get(time))
+        else {
+            return false;
+        };
+        let is_time = |oid| [DATE, TIMESTAMP, TIMESTAMPTZ].contains(&oid);
+        // A date past the year 294276 has no timestamp. Only a condition is kept from telling that one exists.
+        let converts = time.type_oid == wanted || self.late;
+        callee.function.is_built_in()
+            && passed.len() == 2
+            && is_time(time.type_oid)
+            && is_time(wanted)
+            && converts
+            && matches!(self.inspect(text), Some(Val::Sval(text)) if match callee.function.name.as_str() {
+                "to_char" => text.sval.chars().all(|character| "YQMWD-/. ".contains(character)),
+                _ => UNITS.iter().any(|unit| unit.eq_ignore_ascii_case(&text.sval)),
+            })
     }
 
     fn resolve_call(&mut self, call: &mut ast::FuncCall, passed: &[&Facts]) -> Walk<Vec<Candidate<'a>>> {

@@ -1,7 +1,7 @@
 //! Type names and casts.
 
 use super::Facts;
-use crate::catalog::types::{BOOL, OPAQUE, RECORD, UNKNOWN};
+use crate::catalog::types::{BOOL, OPAQUE, RECORD};
 use crate::catalog::{Coercion, FIRST_USER_OID, Oid, TypeKind, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::function::is_total;
@@ -21,7 +21,7 @@ impl Walker<'_> {
         // Only a string can be cut to a length without an error.
         let is_bounded = !name.typmods.is_empty() && self.catalog.category(target) != b'S';
         let facts = self.convert(&value, target).map_err(|refusal| refusal.at(cast.location))?;
-        Ok(if is_bounded && value.type_oid != UNKNOWN { self.hazard(facts) } else { facts })
+        Ok(if is_bounded { self.hazard(facts) } else { facts })
     }
 
     /// An explicit conversion of `value`.
@@ -51,7 +51,10 @@ impl Walker<'_> {
             {
                 facts.through(Volatility::Stable)
             }
-            Coercion::Other => self.hazard(facts.through(Volatility::Stable)),
+            Coercion::Other if catalog.base(target) == target && is_scalar(target) => {
+                self.hazard(facts.through(Volatility::Stable))
+            }
+            Coercion::Other => self.hazard(facts.unplanned()),
         })
     }
 
@@ -65,7 +68,7 @@ impl Walker<'_> {
     }
 
     /// Whether any two values of the type can be compared, also as elements of arrays or ends of ranges.
-    pub(super) fn compares_plainly(&self, type_oid: Oid) -> bool {
+    pub fn compares_plainly(&self, type_oid: Oid) -> bool {
         let base = self.catalog.base(type_oid);
         match self.catalog.kind_of(base) {
             Some(TypeKind::Array { element } | TypeKind::Range { element }) => self.compares_plainly(*element),

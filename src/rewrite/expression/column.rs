@@ -11,14 +11,11 @@ use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::ast::{self, AExprKind};
 use crate::sql::{Kind, Node, build, tree};
 
+pub const SYSTEM_COLUMNS: [(&str, Oid); 6] =
+    [("tableoid", OID), ("ctid", TID), ("xmin", XID), ("xmax", XID), ("cmin", CID), ("cmax", CID)];
+
 pub fn system_column(name: &str) -> Option<Oid> {
-    match name {
-        "tableoid" => Some(OID),
-        "ctid" => Some(TID),
-        "xmin" | "xmax" => Some(XID),
-        "cmin" | "cmax" => Some(CID),
-        _ => None,
-    }
+    SYSTEM_COLUMNS.iter().find(|(own, _)| *own == name).map(|(_, type_oid)| *type_oid)
 }
 
 impl<'a> Walker<'a> {
@@ -92,9 +89,6 @@ impl<'a> Walker<'a> {
                 Some(item) if !passed_open || !matches!(item.shape, Shape::Table | Shape::Derived) => {
                     self.whole_row(&item, false)
                 }
-                _ if system_column(name).is_some() && self.in_sight().flatten().any(is_trimmed_table) => {
-                    Err(no_system_columns(name))
-                }
                 _ => self.unresolved(&[name]),
             },
             _ => Ok((self.anything_in_sight(), None)),
@@ -115,7 +109,6 @@ impl<'a> Walker<'a> {
             [] if is_translated || self.origin == Origin::PolicyFile && !item.open => {
                 Err(Refusal::new("42703", format!("column {}.{name} does not exist", item.name)))
             }
-            [] if system_column(name).is_some() && is_trimmed_table(&item) => Err(no_system_columns(name)),
             _ if is_translated => Err(ambiguous(name)),
             _ => {
                 self.require_attribute_functions(name)?;
@@ -205,6 +198,7 @@ impl<'a> Walker<'a> {
                     Some(field) => Facts { type_oid: field.type_oid, fields: Vec::new(), ..facts },
                     None => {
                         self.require_attribute_functions(&name.sval)?;
+                        self.tally.volatile += 1;
                         self.hazard(Facts::around(OPAQUE, [&facts]).through(Volatility::Volatile))
                     }
                 },
@@ -247,15 +241,6 @@ fn columns_named<'i>(item: &'i Item, name: &'i str) -> impl Iterator<Item = Rc<C
         Rc::new(Column { name: name.into(), type_oid, reads: item.reads.clone(), fallible: false, spelling })
     });
     own.cloned().chain(system)
-}
-
-fn is_trimmed_table(item: &Item) -> bool {
-    matches!(item.shape, Shape::Substituted(relation) if relation.view.is_none())
-}
-
-fn no_system_columns(name: &str) -> Refusal {
-    let message = format!("system column \"{name}\" is not available on a table with a denied field");
-    Refusal::unsupported(message, "Use the primary key, or grant the table's fields.")
 }
 
 fn ambiguous(name: &str) -> Refusal {

@@ -7,7 +7,7 @@ mod operator;
 mod sublink;
 
 pub use call::Candidate;
-pub use column::system_column;
+pub use column::{SYSTEM_COLUMNS, system_column};
 pub use operator::operands_mut;
 
 use super::Refusal;
@@ -32,12 +32,15 @@ pub struct Facts {
     pub lazy: bool,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Varies {
     /// The planner replaces it with its value.
     #[default]
     Never,
+    /// The planner can work it out for an estimate.
     PerStatement,
+    /// It is the same for every row, but may only be worked out when the first row asks for it.
+    PerExecution,
     PerRow,
 }
 
@@ -66,6 +69,10 @@ impl Facts {
 
     pub fn is_tainted(&self) -> bool {
         self.reads.iter().any(|read| read.tainted)
+    }
+
+    fn unplanned(self) -> Self {
+        Self { varies: self.varies.max(Varies::PerExecution), ..self }
     }
 
     fn through(mut self, volatility: Volatility) -> Self {
@@ -136,7 +143,7 @@ impl Walker<'_> {
             Kind::AConst(constant) => self.constant(constant),
             Kind::ParamRef(parameter) => {
                 let position = usize::try_from(parameter.number - 1).unwrap_or(usize::MAX);
-                Facts::of(self.parameters.get(position).copied().unwrap_or(OPAQUE), Varies::PerStatement)
+                Facts::of(self.parameters.get(position).copied().unwrap_or(OPAQUE), Varies::PerExecution)
             }
             Kind::AExpr(operation) => self.operation(operation)?.0,
             Kind::TypeCast(cast) => self.cast(cast)?,
@@ -145,7 +152,8 @@ impl Walker<'_> {
             Kind::BoolExpr(ast) => Facts::around(BOOL, &self.expressions(&mut ast.args)?),
             Kind::NullTest(test) => Facts::around(BOOL, [&self.optional(&mut test.arg)?]),
             Kind::BooleanTest(test) => Facts::around(BOOL, [&self.optional(&mut test.arg)?]),
-            Kind::CollateClause(collate) => self.optional(&mut collate.arg)?,
+            // Two collations that meet are only an error once a row is compared.
+            Kind::CollateClause(collate) => self.optional(&mut collate.arg).map(|arg| self.hazard(arg.unplanned()))?,
             Kind::NamedArgExpr(named) => self.optional(&mut named.arg)?,
             Kind::CaseExpr(case) => self.case(case)?,
             Kind::CoalesceExpr(coalesce) => {
@@ -232,7 +240,7 @@ impl Walker<'_> {
                 Part::Window(window) => facts.push(self.window(window)?),
             }
         }
-        Ok(self.hazard(Facts::around(OPAQUE, &facts).through(Volatility::Stable)))
+        Ok(self.hazard(Facts::around(OPAQUE, &facts).unplanned()))
     }
 
     /// An older server takes these keywords for the names of functions, which its users may have made.
@@ -297,6 +305,9 @@ impl Walker<'_> {
     /// A parallel plan can compute a sort key, and sort by it, before it joins.
     pub fn sort_key(&mut self, key: &Facts) {
         self.tally.early |= key.risky && !key.reads.is_empty();
+        if !self.compares_plainly(key.type_oid) {
+            self.note_hazard();
+        }
     }
 
     fn window(&mut self, window: &mut ast::WindowDef) -> Walk<Facts> {

@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 
 use super::{Facts, Varies};
-use crate::catalog::types::{BOOL, OPAQUE, TEXT, UNKNOWN};
+use crate::catalog::types::{BOOL, OPAQUE, TEXT, UNKNOWN, VARCHAR};
 use crate::catalog::{Oid, Operator, SearchPath, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::function::{Overload, is_like, is_total};
+use crate::rewrite::guard::gate;
 use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::ast::{self, AExprKind, a_const::Val};
 use crate::sql::{Kind, Node, build, tree};
@@ -36,6 +37,7 @@ impl<'a> Walker<'a> {
     pub fn operation(&mut self, operation: &mut ast::AExpr) -> Walk<(Facts, Vec<Facts>, bool)> {
         let operands = operands_mut(operation).map(|operand| self.expression(operand)).collect::<Walk<Vec<_>>>()?;
         let applied = self.apply(operation, &operands).map_err(|refusal| refusal.at(operation.location))?;
+        self.tally.volatile += usize::from(applied.volatility == Volatility::Volatile);
         let facts = Facts::around(applied.result, &operands).through(applied.volatility);
         Ok((if applied.is_total { facts } else { self.hazard(facts) }, operands, applied.is_total))
     }
@@ -61,7 +63,7 @@ impl<'a> Walker<'a> {
         };
         // A list of 100,000 values has few types.
         let distinct: HashMap<_, _> =
-            rights.iter().map(|right| ((right.type_oid, &right.fields, right.is_per_row()), right)).collect();
+            rights.iter().map(|right| ((right.type_oid, &right.fields, right.varies), right)).collect();
         let mut distinct = Vec::from_iter(distinct);
         distinct.sort_by_key(|(key, _)| *key);
         let mut all = Applied { result: BOOL, volatility: Volatility::Immutable, is_total: true, is_like: false };
@@ -229,30 +231,39 @@ impl<'a> Walker<'a> {
         }
     }
 
-    /// Whether no row's value can fail on its way into a parameter, or in being compared there.
+    /// Whether no value can fail on its way into a parameter, or in being compared there. A constant that does fails
+    /// while the statement is planned.
     pub(super) fn passes_totally(&self, arguments: &[&Facts], parameters: &[Oid]) -> bool {
-        arguments.iter().zip(parameters).filter(|(argument, _)| argument.is_per_row()).all(|(argument, &parameter)| {
-            self.coerces_totally(argument.type_oid, parameter)
-                && (!self.catalog.is_polymorphic(parameter) || self.compares_plainly(argument.type_oid))
+        let is_narrow = |argument: &&Facts| NARROW.contains(&self.catalog.base(argument.type_oid));
+        arguments.iter().zip(parameters).all(|(argument, &parameter)| match (argument.varies, argument.type_oid) {
+            (Varies::Never, _) => true,
+            (Varies::PerStatement | Varies::PerExecution, UNKNOWN) => true,
+            (Varies::PerStatement | Varies::PerExecution, OPAQUE) => !arguments.iter().any(is_narrow),
+            (_, type_oid) => {
+                self.coerces_totally(type_oid, parameter)
+                    && (!self.catalog.is_polymorphic(parameter) || self.compares_plainly(type_oid))
+            }
         })
     }
 
-    /// For `column LIKE <parameter>`, a LIKE that cannot fail and passes all that it passes.
-    pub fn wider_like(&mut self, node: &Node, operands: &[Facts]) -> Option<Node> {
-        let (Some(Kind::AExpr(like)), [value, pattern]) = (&node.node, operands) else { return None };
-        let takes_text = |facts: &Facts| {
-            [TEXT, UNKNOWN].contains(&facts.type_oid) || facts.type_oid == crate::catalog::types::VARCHAR
-        };
-        if like.kind() != AExprKind::AexprLike || tree::words(&like.name) != ["~~"] || value.risky || value.lazy {
-            return None;
+    /// `column LIKE $1` fails only on a pattern that ends in a backslash. Beside its guard it gets these conditions,
+    /// which pass all that it passes, cannot fail on a row, and can use an index.
+    pub fn wider_like(&mut self, node: &Node, operands: &[Facts]) -> Vec<Node> {
+        let (Some(Kind::AExpr(like)), [value, pattern]) = (&node.node, operands) else { return Vec::new() };
+        let (Some(left), Some(right)) = (like.lexpr.as_deref(), like.rexpr.as_deref()) else { return Vec::new() };
+        let is_text = |facts: &Facts| [TEXT, VARCHAR, UNKNOWN].contains(&facts.type_oid);
+        let is_like = like.kind() == AExprKind::AexprLike && tree::words(&like.name) == ["~~"];
+        if !is_like || value.risky || value.lazy || pattern.is_per_row() || !is_text(value) || !is_text(pattern) {
+            return Vec::new();
         }
-        if pattern.varies != Varies::PerStatement || !takes_text(value) || !takes_text(pattern) {
-            return None;
-        }
-        let trimmed = build::call("rtrim", vec![like.rexpr.as_deref()?.clone(), build::text("\\")]);
-        Some(build::built_in(like.lexpr.as_deref()?.clone(), "~~", build::built_in(trimmed, "||", build::text("%"))))
+        let wider =
+            build::built_in(build::call("rtrim", vec![right.clone(), build::text("\\")]), "||", build::text("%"));
+        [build::built_in(left.clone(), "~~", wider)].into_iter().chain(pattern.risky.then(|| gate(right))).collect()
     }
 }
+
+/// The types that a wider one is implicitly cast to, which can fail: float4, float8, oid and macaddr.
+const NARROW: [Oid; 4] = [700, 701, 26, 829];
 
 /// LIKE fails only when it meets a backslash at the end of its pattern. The cache keeps a literal with a backslash in
 /// its key, so this needs no note that the value was inspected.

@@ -1,5 +1,6 @@
 //! What is known of PostgreSQL's own functions, and of common extensions'.
 
+use crate::catalog::types::{INT2, INT4, INT8};
 use crate::catalog::{Function, FunctionKind, Volatility};
 
 /// The built-ins that are not IMMUTABLE and may run. Left out are those that run SQL, touch files or large objects,
@@ -87,7 +88,10 @@ pub fn is_harmless(function: &Function) -> bool {
 /// Whether no value makes the function fail or tell of that value.
 pub fn is_total(function: &Function) -> bool {
     if function.kind == FunctionKind::Aggregate {
-        return function.is_built_in() && is_in("avg bool_and bool_or count every max min sum", &function.name);
+        let sums_integers = is_in("avg sum", &function.name)
+            && function.parameters.iter().all(|(_, type_oid)| [INT2, INT4, INT8].contains(type_oid));
+        return function.is_built_in()
+            && (sums_integers || is_in("bool_and bool_or count every max min", &function.name));
     }
     function.leakproof
         || function.is_compiled()

@@ -7,6 +7,7 @@ use super::list::output_column;
 use crate::catalog::types::OPAQUE;
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::{Facts, Varies};
+use crate::rewrite::guard::Clause;
 use crate::rewrite::scope::{Column, Item, Output, Spelling};
 use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::ast::{self, JoinType};
@@ -66,7 +67,8 @@ impl<'a> Walker<'a> {
         left: &Item<'a>,
         right: &Item<'a>,
     ) -> Walk<(Item<'a>, Pairs)> {
-        self.seeing_from(first_item, |walker| walker.condition(&mut join.quals, false))?;
+        let clause = if join.jointype() == JoinType::JoinFull { Clause::FullJoinOn } else { Clause::On };
+        self.seeing_from(first_item, |walker| walker.condition(&mut join.quals, clause))?;
         let has = |item: &Item, name: &str| item.columns.iter().any(|column| column.name == name);
         let names = match join.is_natural {
             true => left.columns.iter().map(|column| column.name.as_str()).filter(|name| has(right, name)).collect(),
@@ -136,13 +138,7 @@ impl<'a> Walker<'a> {
         let sides = [self.read(left), self.read(right)];
         sides.iter().try_for_each(|side| self.require_harmless_casts(side.type_oid))?;
         let comparison = self.implied_comparison("=", &sides[0], &sides[1])?;
-        for read in
-            comparison.reads.iter().filter(|read| comparison.risky && read.tainted && self.origin != Origin::PolicyFile)
-        {
-            if let Some(source) = self.sources.get_mut(read.source) {
-                source.fence.get_or_insert_default().insert(read.column);
-            }
-        }
+        self.fence_reads(&comparison);
         Ok(sides)
     }
 }

@@ -67,6 +67,7 @@ impl Walker<'_> {
     pub fn star(&mut self, node: &mut Node, spell_out: bool) -> Walk<Star> {
         let Some(Kind::ColumnRef(reference)) = &node.node else { return self.star_of_value(node) };
         let (qualifier, location) = (tree::words(&reference.fields), reference.location);
+        let qualifier_is_empty = qualifier.is_empty();
         let items: Vec<Item> = match self.item(&qualifier) {
             _ if qualifier.is_empty() => {
                 self.level().items.iter().filter(|item| item.columns_visible).cloned().collect()
@@ -86,7 +87,8 @@ impl Walker<'_> {
         let columns = || items.iter().flat_map(|item| &item.columns);
         star.columns = columns().map(|column| (column.name.clone(), self.read(column))).collect();
         star.rest = items.iter().any(|item| item.open).then(|| self.anything_in_sight());
-        let is_translated = items.iter().any(|item| matches!(item.shape, Shape::Translated(_)));
+        let inside = if qualifier_is_empty { &self.level().items } else { &items };
+        let is_translated = inside.iter().any(|item| matches!(item.shape, Shape::Translated(_)));
         if star.rest.is_none() && (is_translated || spell_out) {
             star.expansion = Some(columns().map(|column| column.reference()).collect());
         } else if is_translated && self.origin != Origin::PolicyFile {

@@ -10,6 +10,7 @@ pub use from::Locks;
 
 use super::Refusal;
 use super::expression::{Facts, Varies};
+use super::guard::Clause;
 use super::scope::{Output, OutputColumn, Shape};
 use super::walker::{Walk, Walker};
 use crate::catalog::types::OPAQUE;
@@ -67,7 +68,7 @@ impl Walker<'_> {
             rarg,
             group_distinct: _,
             limit_option,
-            all: _,
+            all,
         } = select;
         if into_clause.is_some() && !self.is_verbatim() {
             return Err(Refusal::denied(
@@ -78,12 +79,15 @@ impl Walker<'_> {
         self.with_clause(with_clause)?;
         let locks = Locks::new(locking_clause, place.locked);
         let entries = self.walk_from(from_clause, &locks)?;
-        self.condition(where_clause, true)?;
+        self.condition(where_clause, Clause::Where)?;
 
         self.late = place.outermost;
         let first_read = self.reads.len();
         let (mut output, targets) = match (larg, rarg) {
-            (Some(left), Some(right)) => (self.set_operation(left, right, place)?, Vec::new()),
+            (Some(left), Some(right)) => (
+                self.set_operation(left, right, place, *all && *op == i32::from(SetOperation::SetopUnion))?,
+                Vec::new(),
+            ),
             _ if *op != i32::from(SetOperation::SetopNone) => return Err(Refusal::not_understood("set operation")),
             _ if !values_lists.is_empty() => (self.values(values_lists)?, Vec::new()),
             _ => self.target_list(target_list, false)?,
@@ -113,7 +117,10 @@ impl Walker<'_> {
         }
         self.group_dependent_columns(group_clause, &grouped, first_read);
         for bound in [&mut *limit_offset, &mut *limit_count] {
-            if self.optional(bound)?.is_per_row() {
+            // A sign is part of a statement's shape, so the cache needs no note of this.
+            let is_natural = |bound: &Node| matches!(tree::constant(bound), Some(Val::Ival(count)) if count.ival >= 0);
+            self.optional(bound)?;
+            if !bound.as_deref().is_none_or(is_natural) {
                 self.note_hazard();
             }
         }
@@ -129,7 +136,13 @@ impl Walker<'_> {
         Ok(output)
     }
 
-    fn set_operation(&mut self, left: &mut ast::SelectStmt, right: &mut ast::SelectStmt, place: Place) -> Walk<Output> {
+    fn set_operation(
+        &mut self,
+        left: &mut ast::SelectStmt,
+        right: &mut ast::SelectStmt,
+        place: Place,
+        only_appends: bool,
+    ) -> Walk<Output> {
         let inner = Place { locked: place.locked, ..Place::INNER };
         let left = self.select(left, inner)?;
         if let Some(defined) = place.defines {
@@ -145,6 +158,9 @@ impl Walker<'_> {
         }
         let column = |(a, b): (OutputColumn, OutputColumn)| {
             let both = self.unify(&[a.type_oid, b.type_oid].map(|type_oid| Facts::of(type_oid, Varies::PerRow)));
+            if !only_appends && !self.compares_plainly(both.type_oid) {
+                self.note_hazard();
+            }
             let fallible = a.fallible || b.fallible || both.risky;
             OutputColumn { name: a.name, type_oid: both.type_oid, tainted: a.tainted || b.tainted, fallible }
         };
@@ -222,7 +238,7 @@ impl Walker<'_> {
     fn group_dependent_columns(&mut self, keys: &mut Vec<Node>, grouped: &[Facts], first_read: usize) {
         let used = self.reads.get(first_read..).unwrap_or_default();
         for item in self.levels.last().into_iter().flat_map(|level| &level.items) {
-            let Shape::Substituted(table) = item.shape else { continue };
+            let (Shape::Substituted(table) | Shape::Translated(table)) = item.shape else { continue };
             let is_grouped = |column: &super::scope::Column| {
                 grouped.iter().any(|key| !key.risky && key.reads == column.reads && key.type_oid == column.type_oid)
             };

@@ -119,7 +119,11 @@ impl<'a> Walker<'a> {
                 {
                     self.fence_last();
                 }
-                Item { shape: Shape::Substituted(relation), ..item }
+                match is_clouded || !self.pass_system_columns(entry, relation) {
+                    true => Item { shape: Shape::Substituted(relation), ..item },
+                    // A star must now be spelled out, or it would take them in.
+                    false => Item { shape: Shape::Translated(relation), ..item },
+                }
             }
         };
         Ok(Item { relation: (!had_alias).then_some(relation), row_type: relation.row_type, ..item })
@@ -172,6 +176,20 @@ impl<'a> Walker<'a> {
         let query = build::select(targets, vec![std::mem::take(entry)], self.filter_conditions(&predicates, locked));
         *entry = build::subselect(query, None, false);
         Ok(output)
+    }
+
+    /// Lets the system columns that the statement names out of a table's sub-select. Returns whether there are any.
+    fn pass_system_columns(&self, entry: &mut Node, relation: &Relation) -> bool {
+        let Some(Kind::RangeSubselect(subselect)) = &mut entry.node else { return false };
+        let Some(Kind::SelectStmt(query)) = subselect.subquery.as_deref_mut().and_then(|query| query.node.as_mut())
+        else {
+            return false;
+        };
+        let passes = self.origin == Origin::Client && relation.view.is_none() && !relation.is_system();
+        query.target_list.extend(
+            self.system_columns.iter().filter(|_| passes).map(|name| build::target(build::column(&[], name), "")),
+        );
+        passes && !self.system_columns.is_empty()
     }
 
     /// The columns of `relation`, and the query to read in its place if it shows something that is hidden.

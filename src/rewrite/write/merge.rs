@@ -7,6 +7,7 @@ use super::target::Target;
 use crate::access::Command;
 use crate::catalog::Generated;
 use crate::rewrite::Refusal;
+use crate::rewrite::guard::Clause;
 use crate::rewrite::query::Locks;
 use crate::rewrite::walker::{Walk, Walker};
 use crate::sql::ast::{self, CmdType, MergeMatchKind};
@@ -47,7 +48,7 @@ impl<'a> Walker<'a> {
         }
         let target_item = self.level().items.len();
         self.level().items.push(target.item.clone());
-        self.condition(join_condition, false)?;
+        self.condition(join_condition, Clause::On)?;
         build::restrict(join_condition, filters);
 
         self.late = true;

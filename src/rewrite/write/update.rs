@@ -7,6 +7,7 @@ use crate::access::Command;
 use crate::catalog::Generated;
 use crate::catalog::types::{OPAQUE, UNKNOWN};
 use crate::rewrite::Refusal;
+use crate::rewrite::guard::Clause;
 use crate::rewrite::query::Locks;
 use crate::rewrite::walker::{Walk, Walker};
 use crate::sql::{Kind, Node, ast, build};
@@ -59,7 +60,7 @@ impl<'a> Walker<'a> {
             // The grammar allows no second condition.
             checks.splice(..0, rules.filter_checks.iter().map(|(_, check)| check.clone()));
         } else {
-            self.condition(condition, true)?;
+            self.condition(condition, Clause::Where)?;
             build::restrict(condition, filters);
         }
         Ok((sources, checks))
@@ -73,7 +74,12 @@ impl<'a> Walker<'a> {
             if let Some(value) =
                 assignment.val.as_deref_mut().filter(|value| matches!(value.node, Some(Kind::SetToDefault(_))))
             {
-                *value = self.view_default(target, &names)?.unwrap_or_else(|| value.clone());
+                // Unlike INSERT, UPDATE does not fall back on the table's default where the view has none.
+                let own = target.layers.last().filter(|_| target.layers.len() > 1).map(|view| (view, names.last()));
+                if let Some((view, Some(name))) = own {
+                    let has_default = view.relation.column(name).is_some_and(|column| column.default.is_some());
+                    *value = self.view_default(target, &names)?.filter(|_| has_default).unwrap_or_else(build::null);
+                }
             }
             assigned.push(names);
         }

@@ -1,0 +1,69 @@
+"""Runs contenders in turn, and turns their samples into rows of the result."""
+
+import re
+import statistics
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from stage import Login, tool
+
+
+@dataclass(frozen=True)
+class Effort:
+    rounds: int
+    seconds: int
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    own: str
+    peer_name: str
+    peer: str
+    result: str
+    target: str
+    is_met: bool | None
+    # For the chart: how many times faster the proxy is.
+    speedup: float | None = None
+
+
+def summary(samples: list[float], unit: str) -> str:
+    """The median, and half the range as a share of it."""
+    median = statistics.median(samples)
+    figure = f"{median:,.0f}" if median >= 100 else f"{median:.3g}"
+    return f"{figure} {unit} ±{(max(samples) - min(samples)) / 2 / median:.0%}"
+
+
+def alternate(contenders: list[Callable[[], float]], rounds: int) -> list[list[float]]:
+    """Each round runs every contender once, and starts with the next one."""
+    samples: list[list[float]] = [[] for _ in contenders]
+    for number in range(rounds):
+        for step in range(len(contenders)):
+            position = (number + step) % len(contenders)
+            samples[position].append(contenders[position]())
+    return samples
+
+
+def ratio(dividends: list[float], divisors: list[float]) -> float:
+    """The median of the rounds' ratios, since neighbours in time share the machine's mood."""
+    return statistics.median(a / b for a, b in zip(dividends, divisors, strict=True))
+
+
+def throughput(login: Login, script: str, seconds: int, clients: int = 1, protocol: str = "simple") -> float:
+    with tempfile.NamedTemporaryFile("w") as file:
+        file.write(script.rstrip(";\n") + ";\n")
+        file.flush()
+        command = [tool("pgbench"), "-n", f"-T{seconds}", f"-c{clients}", f"-M{protocol}", "-f", file.name, login.url()]
+        output = subprocess.run(command, text=True, stdout=subprocess.PIPE, check=True).stdout
+    found = re.search(r"tps = ([\d.]+)", output)
+    if not found:
+        raise ChildProcessError(f"pgbench gave no result: {output}")
+    return float(found[1])
+
+
+def require_same_rows(queries: list[tuple[Login, str]]) -> None:
+    answers = {login.psql(sql) for login, sql in queries}
+    if len(answers) != 1 or not min(answers).strip():
+        raise AssertionError(f"the contenders disagree, or find nothing: {queries[0][1]}")
