@@ -2,6 +2,7 @@
 //!
 //! `docs/security.md` says what each device in here defends against.
 
+mod abridge;
 mod cache;
 mod construct;
 mod copy;

@@ -88,6 +88,16 @@ impl Refusal {
     }
 }
 
+impl Failure {
+    /// With another offset, if it has one.
+    pub(super) fn moved(self, to: impl FnOnce(usize) -> Option<usize>) -> Self {
+        match self {
+            Self::Refused(refusal) => Self::Refused(Refusal { offset: refusal.offset.and_then(to), ..refusal }),
+            other => other,
+        }
+    }
+}
+
 impl From<Denial> for Refusal {
     fn from(denial: Denial) -> Self {
         Self::denied(denial.message, denial.hint)

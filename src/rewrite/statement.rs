@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::abridge::Abridged;
 use super::enforced::Reuse;
 use super::expression::SYSTEM_COLUMNS;
 use super::query::Place;
@@ -48,14 +49,16 @@ pub fn split(text: &str) -> Result<Vec<Range<usize>>, Failure> {
 }
 
 pub fn rewrite(request: Request, environment: &Environment) -> Result<Enforced, Failure> {
-    enforce(request, environment).map_err(|failure| match failure {
-        Failure::Refused(refusal) => {
-            let before =
-                refusal.offset.and_then(|offset| request.tokens.text.get(..offset & !super::walker::CLIENT_LITERAL));
-            Failure::Refused(Refusal { offset: before.map(|text| text.chars().count()), ..refusal })
-        }
-        other => other,
-    })
+    let text = request.tokens.text;
+    let result = enforce_abridged(request, environment).transpose().unwrap_or_else(|| enforce(request, environment));
+    result.map_err(|failure| failure.moved(|offset| text.get(..offset).map(|before| before.chars().count())))
+}
+
+/// `None` if the statement has no long list, or must be rewritten whole after all.
+fn enforce_abridged(request: Request, environment: &Environment) -> Result<Option<Enforced>, Failure> {
+    let Some(abridged) = Abridged::of(request.tokens) else { return Ok(None) };
+    let short = enforce(Request { tokens: &Tokens::of(&abridged.text)?, ..request }, environment);
+    Ok(abridged.restore(&short.map_err(|failure| failure.moved(|offset| Some(abridged.whole_offset(offset))))?))
 }
 
 fn enforce(request: Request, environment: &Environment) -> Result<Enforced, Failure> {
@@ -175,10 +178,7 @@ fn prepare_statement(
     let inner = Request { tokens: &tokens, types: &types, ..request };
     let query = walk(single(tokens.text)?.unwrap_or_default(), inner, environment, false)
         .and_then(|walked| forwarded(walked, inner));
-    let query = query.map_err(|failure| match failure {
-        Failure::Refused(refusal) => Refusal { offset: refusal.offset.map(|offset| offset + start), ..refusal }.into(),
-        other => other,
-    })?;
+    let query = query.map_err(|failure| failure.moved(|offset| Some(offset + start)))?;
 
     prepare.query = build::boxed(build::statement(build::select(Vec::new(), Vec::new(), Vec::new())));
     let name = prepare.name.clone();

@@ -18,6 +18,7 @@ mod governance;
 mod import;
 mod init;
 mod login;
+mod long_lists;
 mod manual;
 mod reload;
 mod role_assignments;
