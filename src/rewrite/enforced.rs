@@ -76,6 +76,8 @@ pub enum Action {
     Deallocate(Option<String>),
     DiscardAll,
     DiscardTemporary,
+    /// It makes the temporary table of this name, unless that exists.
+    CreateTemporary(String),
     ChangeSchema,
     /// It shows a statement that has parameters, and must accept just those that this one would.
     Generated(Arc<Enforced>),
@@ -196,6 +198,10 @@ impl Enforced {
 
     pub fn rollback() -> Self {
         Self::own("ROLLBACK")
+    }
+
+    pub fn discard_temporary() -> Self {
+        Self::own("DISCARD TEMP")
     }
 
     pub fn close_cursors() -> Self {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::{Arc, LazyLock};
 
-use super::{Fills, Refusal};
+use super::{Fills, Refusal, TemporaryTables};
 use crate::access::{Identity, Rights, Roster, Rules};
 use crate::catalog::SearchPath;
 use crate::policy::CodePermission;
@@ -28,6 +28,7 @@ pub struct Environment {
     pub(super) generate_only: bool,
     pub(super) pinned_context: Option<String>,
     pub(super) fills: Fills,
+    pub temporary: Arc<TemporaryTables>,
     /// Set if the settings hold what the login may not have. Then only a statement that can mend them runs.
     pub fault: Option<Refusal>,
     /// Equal only for environments in which every statement is rewritten alike.
@@ -79,9 +80,17 @@ impl Environment {
             generate_only: settings.generate_only,
             pinned_context: pinned.map(Into::into),
             fills,
+            temporary: Arc::default(),
             fault,
             digest,
         }
+    }
+
+    pub fn with_temporary(self, temporary: Arc<TemporaryTables>) -> Self {
+        if temporary.is_empty() {
+            return self;
+        }
+        Self { digest: digest((self.digest, &temporary)), temporary, ..self }
     }
 
     /// For SQL of the policy files alone, which no user's rights change.

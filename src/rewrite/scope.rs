@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::predicate::Predicate;
 use super::walker::{Origin, Walk, Walker};
 use crate::catalog::types::{OPAQUE, RECORD};
-use crate::catalog::{Oid, Relation};
+use crate::catalog::{Generated, Oid, Relation};
 use crate::sql::{Node, ast, build, tree};
 
 /// One query level.
@@ -100,7 +100,7 @@ pub struct Source {
     /// A table's own. For anything else they are already inside.
     pub predicates: Vec<Predicate>,
     pub tainted: bool,
-    /// An outer join adds rows of NULLs to it.
+    /// An outer join adds rows of NULLs to it, or it is the OLD or NEW of a write that may have none.
     pub nullable: bool,
     /// WHERE cannot name it.
     pub enclosed: bool,
@@ -141,7 +141,11 @@ impl Output {
     }
 
     pub fn of_relation(relation: &Relation) -> Self {
-        Self::of(relation.columns.iter().map(|column| (column.name.as_str(), column.type_oid)))
+        let mut output = Self::of(relation.columns.iter().map(|column| (column.name.as_str(), column.type_oid)));
+        for (described, column) in output.columns.iter_mut().zip(&relation.columns) {
+            described.fallible = column.generated == Generated::Virtual;
+        }
+        output
     }
 
     pub fn unknown() -> Self {

@@ -19,7 +19,7 @@ pub enum Setting {
     SysadminMode,
 }
 
-/// A set of [`Setting`]s.
+/// A set of [`Setting`]s, and perhaps the temporary tables, which are read back in the same way.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Touched(u8);
 
@@ -72,6 +72,11 @@ impl Setting {
 
 impl Touched {
     pub const ALL: Self = Self(u8::MAX);
+    pub const TEMPORARY_TABLES: Self = Self(1 << 7);
+
+    pub fn has_temporary_tables(self) -> bool {
+        self.0 & Self::TEMPORARY_TABLES.0 != 0
+    }
 
     pub fn add(&mut self, other: Self) {
         self.0 |= other.0;

@@ -194,10 +194,16 @@ impl Walker<'_> {
     /// Returns whether the tree, and not the client's text, is what goes upstream.
     fn statement(&mut self, tree: &mut Node, names_proxy: bool) -> Walk<bool> {
         let is_administrator = self.rights.is_administrator();
+        if !is_administrator && !can_mend_settings(tree) && !matches!(tree.node, Some(Kind::DropStmt(_))) {
+            self.require_nothing_shadowed()?;
+        }
         let kind = tree.node.as_mut().ok_or_else(|| Refusal::not_understood("statement"))?;
+        if !is_administrator && self.temporary_statement(kind)? {
+            return Ok(true);
+        }
         match kind {
             Kind::SelectStmt(select) if is_administrator && select.into_clause.is_some() => {
-                self.effects.action = Action::ChangeSchema
+                (self.effects.action, self.effects.touches) = (Action::ChangeSchema, Touched::ALL)
             }
             Kind::SelectStmt(_)
             | Kind::InsertStmt(_)
@@ -257,7 +263,9 @@ impl Walker<'_> {
                 DiscardMode::DiscardAll => {
                     (self.effects.action, self.effects.touches) = (Action::DiscardAll, Touched::ALL)
                 }
-                DiscardMode::DiscardTemp => self.effects.action = Action::DiscardTemporary,
+                DiscardMode::DiscardTemp => {
+                    (self.effects.action, self.effects.touches) = (Action::DiscardTemporary, Touched::TEMPORARY_TABLES)
+                }
                 DiscardMode::DiscardPlans | DiscardMode::DiscardSequences | DiscardMode::Undefined => {}
             },
             Kind::LockStmt(lock) => self.lock(lock)?,

@@ -57,7 +57,7 @@ impl Session {
         if needs_settings {
             self.update_environment().await?
         } else {
-            self.follow_snapshot()?
+            self.update_before_control().await?
         }
         let cached = tokens.and_then(|tokens| {
             self.shared.cache.get(

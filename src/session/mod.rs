@@ -16,6 +16,7 @@ mod settings;
 mod shared;
 mod simple;
 mod statements;
+mod temporary;
 
 use std::sync::Arc;
 

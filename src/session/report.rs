@@ -74,7 +74,10 @@ impl Session {
         }
         let table = TableName { schema: text(&report, Report::SCHEMA), name: text(&report, Report::TABLE) };
         let is_constraint = code.starts_with("23") && !table.name.is_empty() || code == "44000";
-        if is_constraint && !may_see_detail(&self.state.environment.rights, &table, &text(&report, Report::CONSTRAINT))
+        let is_own = table.schema.starts_with("pg_temp_") && self.state.environment.temporary.contains(&table.name);
+        if is_constraint
+            && !is_own
+            && !may_see_detail(&self.state.environment.rights, &table, &text(&report, Report::CONSTRAINT))
         {
             report.replace(Report::DETAIL, None);
         }

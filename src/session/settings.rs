@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::temporary::Temporary;
 use super::{Session, Snapshot, Snapshots, Step, Stop};
 use crate::access::Identity;
 use crate::rewrite::{
@@ -21,6 +22,7 @@ pub struct State {
     login: Identity,
     settings: Settings,
     pub fills: Fills,
+    pub temporary: Temporary,
     /// The constructs whose filling a rollback would undo.
     pub uncommitted: Vec<String>,
     /// What may differ from `settings`.
@@ -52,6 +54,7 @@ impl State {
             login,
             settings,
             fills: Fills::default(),
+            temporary: Temporary::default(),
             uncommitted: Vec::new(),
             stale: Setting::SearchPath.into(),
             unsettled: Touched::default(),
@@ -64,10 +67,10 @@ impl State {
         let environment =
             Environment::new(*generation, rules, roster, self.login.clone(), &self.settings, self.fills.clone());
         self.has_new_user |= environment.rights.identity.user != self.environment.rights.identity.user;
-        self.environment = Arc::new(environment);
+        self.environment = Arc::new(environment.with_temporary(self.temporary.tables.clone()));
     }
 
-    fn forget_fills(&mut self) {
+    pub fn forget_fills(&mut self) {
         self.uncommitted.clear();
         if !std::mem::take(&mut self.fills).is_empty() {
             self.rebuild();
@@ -77,6 +80,8 @@ impl State {
     /// Notes a statement that is about to run.
     pub fn note_effects(&mut self, effects: &Effects) {
         self.touch(effects.touches);
+        self.temporary.may_exist |=
+            effects.touches.has_temporary_tables() && !matches!(effects.action, Action::DiscardAll);
         match effects.action {
             Action::Transaction(_) => self.stale.add(self.unsettled),
             Action::ChangeSchema => self.changes_schema = true,
@@ -90,6 +95,10 @@ impl State {
     pub fn touch(&mut self, touched: Touched) {
         self.stale.add(touched);
         self.unsettled.add(touched);
+    }
+
+    pub fn expect_rollback_of_temporary_tables(&mut self) {
+        self.unsettled.add(Touched::TEMPORARY_TABLES);
     }
 
     pub fn note_completion(&mut self, is_rollback: bool, snapshots: &Snapshots) {
@@ -168,6 +177,7 @@ impl Session {
     pub(super) fn is_environment_current(&self) -> bool {
         !self.must_read_back()
             && !self.state.has_new_user
+            && !self.state.temporary.must_be_read()
             && self.shared.snapshots.generation() == self.state.snapshot.generation
     }
 
@@ -180,7 +190,19 @@ impl Session {
         if self.state.has_new_user {
             Box::pin(self.change_user()).await?;
         }
+        if self.state.temporary.must_be_read() {
+            Box::pin(self.read_temporary_tables()).await?;
+        }
         Ok(())
+    }
+
+    /// As much of that as may come before a statement that controls the transaction. After BEGIN, the query that reads
+    /// the temporary tables would fix the isolation level before the client can.
+    pub(super) async fn update_before_control(&mut self) -> Step {
+        if self.state.temporary.is_watched() && self.queue.is_at_rest() {
+            return Box::pin(self.update_environment()).await;
+        }
+        self.follow_snapshot()
     }
 
     async fn read_back(&mut self) -> Step {
@@ -209,7 +231,7 @@ impl Session {
                 self.state.settings.set(setting, value);
             }
         }
-        self.state.stale = Touched::default();
+        self.state.temporary.is_stale |= std::mem::take(&mut self.state.stale).has_temporary_tables();
         self.state.rebuild();
         Ok(())
     }
@@ -219,6 +241,7 @@ impl Session {
         self.run_own([Enforced::close_cursors()]).await?;
         self.statements.forget_portals();
         self.state.has_new_user = false;
+        self.state.temporary.change_user();
         self.state.forget_fills();
         Ok(())
     }

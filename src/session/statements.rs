@@ -149,7 +149,7 @@ impl Session {
     pub(super) async fn current(&mut self, name: &str) -> Step<Arc<Enforced>> {
         let action = self.settled(name).await?.map(|statement| &statement.enforced.effects().action);
         if matches!(action, Some(Action::Transaction(_)) | None) {
-            self.follow_snapshot()?
+            self.update_before_control().await?
         } else {
             self.update_environment().await?
         }
@@ -211,6 +211,7 @@ impl Session {
         match &statement.effects().action {
             Action::Prepare { name, .. } => self.require_free(name).await,
             Action::StagedCopy(staging) => self.run_own([staging.create.clone()]).await.map(drop),
+            Action::CreateTemporary(_) => self.before_create().await,
             _ => Ok(()),
         }
     }
@@ -220,6 +221,7 @@ impl Session {
         self.outcome().await?;
         match &statement.effects().action {
             Action::Prepare { name, prepared, query } => drop(self.remember(name, prepared.clone(), query, None)),
+            Action::CreateTemporary(name) => self.after_create(name).await?,
             Action::Deallocate(Some(name)) => drop(self.statements.close(name)),
             Action::Deallocate(None) | Action::DiscardAll => self.statements.prepared.retain(|name, _| name.is_empty()),
             Action::StagedCopy(staging) => {
@@ -242,7 +244,7 @@ pub fn needs_no_follow_up(statement: &Enforced, effective: &Enforced) -> bool {
     use Action::*;
     let is_simple = match statement.effects().action {
         Plain | Transaction(_) | Execute { .. } | DiscardTemporary | ChangeSchema | Generated(_) => true,
-        CopyIn | StagedCopy(_) | Prepare { .. } | Deallocate(_) | DiscardAll => false,
+        CopyIn | StagedCopy(_) | Prepare { .. } | Deallocate(_) | DiscardAll | CreateTemporary(_) => false,
     };
     is_simple && !statement.effects().sets_blindly && !effective.effects().sets_blindly
 }

@@ -72,8 +72,8 @@ impl Walker<'_> {
         } = select;
         if into_clause.is_some() && !self.is_verbatim() {
             return Err(Refusal::denied(
-                "permission denied: SELECT INTO makes a table",
-                "Only an administrator changes the schema.",
+                "permission denied: SELECT INTO cannot make a table here",
+                "Write it as a statement of its own, with INTO TEMPORARY.",
             ));
         }
         self.with_clause(with_clause)?;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::{Locks, Place};
 use crate::access::{Command, Condition, Restrictions, Trim, is_readable_catalog};
-use crate::catalog::{Generated, Relation, RelationKind};
+use crate::catalog::{Relation, RelationKind};
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::system_column;
 use crate::rewrite::scope::{Item, Output, Shape};
@@ -15,7 +15,8 @@ impl<'a> Walker<'a> {
     /// Finds the relation that `range` names, and writes its schema into it. `None` only for an administrator.
     pub fn resolve(&mut self, range: &mut ast::RangeVar) -> Walk<Option<&'a Relation>> {
         let schema = Some(range.schemaname.as_str()).filter(|schema| !schema.is_empty());
-        let found = self.path.relation(self.catalog, schema, &range.relname);
+        let temporary = self.temporary_table(schema, &range.relname);
+        let found = temporary.or_else(|| self.path.relation(self.catalog, schema, &range.relname));
         if self.is_verbatim() {
             return Ok(None);
         }
@@ -46,7 +47,7 @@ impl<'a> Walker<'a> {
         command: Command,
         assigned: &[&str],
     ) -> Walk<Restrictions<'a>> {
-        if self.is_trusted() {
+        if self.is_trusted() || self.admits_as_temporary(relation, command)? {
             return Ok(Restrictions::default());
         }
         if relation.is_system() && command != Command::Select {
@@ -195,9 +196,6 @@ impl<'a> Walker<'a> {
     /// The columns of `relation`, and the query to read in its place if it shows something that is hidden.
     pub fn contents(&mut self, relation: &'a Relation, locked: bool) -> Walk<(Option<ast::SelectStmt>, Output)> {
         let mut output = Output::of_relation(relation);
-        for (described, column) in output.columns.iter_mut().zip(&relation.columns) {
-            described.fallible = column.generated == Generated::Virtual;
-        }
         if self.is_trusted() {
             return Ok((None, output));
         }
