@@ -74,7 +74,8 @@ impl<'a> Walker<'a> {
             .filter(|(at, _)| trims.iter().all(|trim| trim.position != *at))
             .map(|(_, column)| column)
             .collect();
-        let item = self.register(table.name.name.clone(), vec![table.name.name.clone()], &row);
+        let loaded = if is_checked { STAGING_TABLE } else { &table.name.name };
+        let item = self.register(table.name.name.clone(), vec![loaded.into()], &row);
         self.level().items.push(Item { shape: super::scope::Shape::Translated(table), ..item });
         self.optional(where_clause)?;
         if is_checked {

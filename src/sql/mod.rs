@@ -1,6 +1,7 @@
 //! SQL as text and as PostgreSQL's own parse tree. Nothing here knows of policies or of a database.
 
 pub mod build;
+mod copy_options;
 mod encoding;
 mod name;
 mod outline;

@@ -150,8 +150,10 @@ impl ser::SerializeStruct for &mut Outline {
         match name {
             "location" => self.in_location = true,
             // These say where or how something was written, not what it means.
-            "arg_location" | "name_location" | "list_start" | "list_end" | "rexpr_list_start" | "rexpr_list_end"
-            | "jumble_args" | "funcformat" => return Ok(()),
+            _ if name.ends_with("_location") => return Ok(()),
+            "list_start" | "list_end" | "rexpr_list_start" | "rexpr_list_end" | "jumble_args" | "funcformat" => {
+                return Ok(());
+            }
             _ => {}
         }
         value.serialize(&mut **self)

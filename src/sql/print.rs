@@ -4,7 +4,7 @@ use pg_query::DeparseOptions;
 
 use super::ast::{ParseResult, RawStmt};
 use super::outline::Outline;
-use super::{Node, SyntaxError, parse_statement};
+use super::{Node, SyntaxError, copy_options, parse_statement};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Layout {
@@ -21,8 +21,10 @@ pub struct Printed {
 /// Prints one statement, and fails unless the text parses back to the same tree.
 ///
 /// The printer is not PostgreSQL's, and one name that it leaves unquoted would be an injection.
-pub fn print(statement: Node, layout: Layout) -> Result<Printed, SyntaxError> {
+pub fn print(mut statement: Node, layout: Layout) -> Result<Printed, SyntaxError> {
+    copy_options::modernize(&mut statement);
     let before = Outline::of(&statement)?;
+    let copy_options = copy_options::take(&mut statement)?;
     let statement = RawStmt { stmt: Some(Box::new(statement)), ..Default::default() };
     let options = DeparseOptions {
         pretty_print: layout == Layout::Indented,
@@ -30,7 +32,10 @@ pub fn print(statement: Node, layout: Layout) -> Result<Printed, SyntaxError> {
         max_line_length: 100,
         ..Default::default()
     };
-    let text = pg_query::deparse(&ParseResult { version: PARSER_VERSION, stmts: vec![statement] }, options)?;
+    let mut text = pg_query::deparse(&ParseResult { version: PARSER_VERSION, stmts: vec![statement] }, options)?;
+    if let Some(copy_options) = copy_options {
+        text = text.replacen(copy_options::STAND_IN, &copy_options, 1);
+    }
     let after = Outline::of(&parse_statement(&text)?)?;
     if before.shape != after.shape {
         tracing::debug!(text, "a printed statement has another meaning than its tree");

@@ -142,7 +142,14 @@ impl<'a> Walker<'a> {
         let whole = || build::star(&item.qualifier);
         let replacement = match item.shape {
             Shape::Translated(_) => {
-                Some(self.typed(build::row(item.columns.iter().map(|c| c.reference()).collect()), item.row_type))
+                let row = self.typed(build::row(item.columns.iter().map(|c| c.reference()).collect()), item.row_type);
+                let source = item.reads.first().and_then(|read| self.sources.get(read.source));
+                let exists = build::not(build::is_null(build::column(&item.qualifier, "tableoid")));
+                Some(if source.is_some_and(|source| source.nullable) {
+                    build::case(vec![(exists, row)], None)
+                } else {
+                    row
+                })
             }
             Shape::Substituted(_) => {
                 let exists = build::operation(AExprKind::AexprDistinct, whole(), &["="], build::null());

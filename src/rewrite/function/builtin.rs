@@ -48,6 +48,11 @@ const ALLOWED_FAMILIES: [(&str, &str); 9] = [
     ("to_", ""),
 ];
 
+/// The symbols of pg_trgm's operators, which are STABLE only because they read a threshold from a setting.
+const THRESHOLD_TESTS: &str = "\
+    similarity_op strict_word_similarity_commutator_op strict_word_similarity_op word_similarity_commutator_op \
+    word_similarity_op";
+
 /// The symbols of functions that PostgreSQL does not call leakproof, though they return a result for every value.
 const TOTAL: &str = "\
     array_cardinality array_length array_unnest arraycontained arraycontains arrayoverlap booltext bpcharlen btrim \
@@ -76,7 +81,9 @@ pub fn is_harmless(function: &Function) -> bool {
     let name = function.name.as_str();
     let is_immutable = function.volatility == Volatility::Immutable;
     if !function.is_built_in() {
-        return is_immutable && function.is_compiled() && function.kind != FunctionKind::Aggregate;
+        return (is_immutable || is_in(THRESHOLD_TESTS, &function.source))
+            && function.is_compiled()
+            && function.kind != FunctionKind::Aggregate;
     }
     is_immutable
         || function.kind == FunctionKind::Aggregate

@@ -1,12 +1,14 @@
 //! Checks of written rows, and the RETURNING that carries them.
 
+use std::rc::Rc;
+
 use super::Written;
 use super::target::Target;
 use crate::access::{Condition, Periods, Test};
 use crate::catalog::Relation;
 use crate::rewrite::Refusal;
 use crate::rewrite::predicate::Predicate;
-use crate::rewrite::scope::Item;
+use crate::rewrite::scope::{Item, Spelling};
 use crate::rewrite::walker::{Walk, Walker};
 use crate::sql::ast::{self, BoolTestType, ReturningOptionKind};
 use crate::sql::{Kind, Node, build, tree};
@@ -115,7 +117,18 @@ impl<'a> Walker<'a> {
                 _ => None,
             });
             if given.is_some() || self.item(&[default]).is_none() {
-                let item = self.other_row(target, given.unwrap_or(default))?;
+                let source = self.sources.len();
+                let mut item = self.other_row(target, given.unwrap_or(default))?;
+                self.sources.get_mut(source).into_iter().for_each(|source| source.nullable = true);
+                // A mask or a view's expression need not be NULL of itself where there is no such row.
+                for column in &mut item.columns {
+                    if let Spelling::Replaced(value) = &mut Rc::make_mut(column).spelling
+                        && !matches!(value.node, Some(Kind::ColumnRef(_)))
+                    {
+                        let exists = build::not(build::is_null(build::column(&item.qualifier, "tableoid")));
+                        **value = build::case(vec![(exists, std::mem::take(value))], None);
+                    }
+                }
                 self.level().items.push(Item { columns_visible: false, ..item });
             }
         }

@@ -15,7 +15,12 @@ use crate::stage::{Client, Databases, Policies, Protocol, Proxy, files, project}
 
 #[test]
 fn every_case_holds() {
-    let ran = check(&Databases::with_plain_names(), &files("tests/cases", "cases"), &[]);
+    let databases = Databases::with_plain_names();
+    let mut paths = files("tests/cases", "cases");
+    if databases.owner().run("SELECT current_setting('server_version_num')::int >= 180000") == "t" {
+        paths.extend(files("tests/cases/postgresql-18", "cases"));
+    }
+    let ran = check(&databases, &paths, &[]);
     assert!(ran > 0, "XDS_CASES matches no case");
 }
 
