@@ -91,6 +91,10 @@ impl Proxy {
         self.await_log("reloaded", || self.policies.replace(file, old, new));
     }
 
+    pub fn process_id(&self) -> u32 {
+        self.process.0.id()
+    }
+
     pub fn hang_up(&self) {
         let kill = format!("kill -HUP {}", self.process.0.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
