@@ -19,6 +19,21 @@ impl Roster {
         self.identity_with(user, [])
     }
 
+    /// The same for a user whom a directory or a token vouches for, with the keys of their groups.
+    pub fn member(&self, user: &str, groups: &BTreeSet<String>) -> Option<Identity> {
+        // Otherwise `Ann` would escape what the files say of `ann`: that she is disabled, or her pinned context.
+        let (users, folded) = (&self.model.users, user.to_lowercase());
+        if !users.contains_key(user) && users.keys().any(|name| name.to_lowercase() == folded) {
+            return None;
+        }
+        // Whoever has a password in the files has no other, so that a namesake does not get their roles.
+        if users.get(user).is_some_and(|declared| declared.password.is_some()) {
+            return None;
+        }
+        let roles = groups.iter().filter_map(|key| self.model.groups.get(key)).flat_map(|group| &group.roles);
+        self.identity_with(user, roles.map(|role| role.as_str()))
+    }
+
     /// The same for a user who brings `extra` roles, such as those of directory groups.
     pub fn identity_with<'a>(&'a self, user: &str, extra: impl IntoIterator<Item = &'a str>) -> Option<Identity> {
         let declared = self.model.users.get(user);

@@ -4,12 +4,13 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::LazyLock;
 
-use pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramSecret, ScramServerAuth};
-use postgres_protocol::authentication::sasl::SCRAM_SHA_256;
+use pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramSecret, ScramServerAuth, gen_salted_password};
+use postgres_protocol::authentication::sasl::{SCRAM_SHA_256, SCRAM_SHA_256_PLUS};
+use ring::{digest, hmac};
 
 use crate::policy::Verifier;
 use crate::wire::backend::{self, authentication};
-use crate::wire::{Malformed, Peer, Reader};
+use crate::wire::{Malformed, Peer, Reader, tls};
 
 const MAX_MESSAGE_BYTES: usize = 4 << 10;
 
@@ -18,13 +19,33 @@ pub fn new_verifier(password: &str) -> String {
     postgres_protocol::password::scram_sha_256(password.as_bytes())
 }
 
-/// Whether the client knows the password. Without a verifier it gets the whole exchange all the same, so that an
-/// unknown user looks like a wrong password.
-pub async fn log_in(client: &mut Peer, user: &str, verifier: Option<&Verifier>) -> io::Result<bool> {
-    backend::authentication(&mut client.output, authentication::SASL, &[SCRAM_SHA_256.as_bytes(), &[0, 0]].concat());
+/// Whether a password that came as it is fits the verifier. Without one it takes just as long.
+pub async fn verify(user: &str, password: &str, verifier: Option<&Verifier>) -> bool {
+    let (known, password) = (verifier.cloned().unwrap_or_else(|| decoy(user)), password.to_owned());
+    let fits = tokio::task::spawn_blocking(move || {
+        let salted = gen_salted_password(&password, &known.salt, known.iterations as usize);
+        let client_key = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &salted), b"Client Key");
+        digest::digest(&digest::SHA256, client_key.as_ref()).as_ref() == known.stored_key
+    });
+    fits.await.unwrap_or(false) && verifier.is_some()
+}
+
+/// The server's last message, if the client knows the password. Without a verifier it gets the whole exchange all
+/// the same, so that an unknown user looks like a wrong password.
+pub async fn exchange(
+    client: &mut Peer,
+    user: &str,
+    verifier: Option<&Verifier>,
+    tls: Option<&tls::Server>,
+) -> io::Result<Option<String>> {
+    let mut server = ScramServerAuth::new();
+    let can_bind = tls.is_some_and(|tls| server.configure_certificate(&tls.pem).is_ok());
+    let mechanisms = if can_bind { &[SCRAM_SHA_256_PLUS, SCRAM_SHA_256][..] } else { &[SCRAM_SHA_256] };
+    backend::authentication(&mut client.output, authentication::SASL, (mechanisms.join("\0") + "\0\0").as_bytes());
     let first = response(client).await?;
     let mut reader = Reader(&first);
-    if reader.string()? != SCRAM_SHA_256.as_bytes() {
+    let chosen = reader.string()?;
+    if !mechanisms.iter().any(|mechanism| mechanism.as_bytes() == chosen) {
         return Err(Malformed("client selected an invalid SASL authentication mechanism").into());
     }
     let known = verifier.cloned().unwrap_or_else(|| decoy(user));
@@ -34,18 +55,12 @@ pub async fn log_in(client: &mut Peer, user: &str, verifier: Option<&Verifier>) 
         stored_key: known.stored_key.into(),
         server_key: known.server_key.into(),
     };
-    let mut server = ScramServerAuth::new();
-    server.set_channel_binding_supported(false);
     let started = server.on_client_first_message_with_secret(reader.value()?.unwrap_or_default(), secret);
     let (challenge, exchange) = started.map_err(|_| Malformed("malformed SCRAM message"))?;
     backend::authentication(&mut client.output, authentication::SASL_CONTINUE, challenge.as_bytes());
 
     let proof = exchange.on_client_final_message(&response(client).await?).ok();
-    let Some(signature) = proof.filter(|signature| verifier.is_some() && signature.starts_with("v=")) else {
-        return Ok(false);
-    };
-    backend::authentication(&mut client.output, authentication::SASL_FINAL, signature.as_bytes());
-    Ok(true)
+    Ok(proof.filter(|signature| verifier.is_some() && signature.starts_with("v=")))
 }
 
 async fn response(client: &mut Peer) -> io::Result<Vec<u8>> {

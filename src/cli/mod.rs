@@ -3,6 +3,7 @@
 mod check;
 mod completions;
 pub mod demo;
+mod entrance;
 mod import;
 mod init;
 mod password;
@@ -26,7 +27,7 @@ use crate::wire::Upstream;
 #[derive(Parser)]
 #[command(name = "xds", version, after_help = "Example:\n  xds demo")]
 enum Command {
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     /// Start a private PostgreSQL with sample data and the proxy, and show what each user sees
     #[command(after_help = "Example:\n  xds demo")]
     Demo,
@@ -71,7 +72,9 @@ pub fn main() -> ExitCode {
     let command = Command::parse();
     let is_terminal = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let filter = EnvFilter::try_from_env("XDS_LOG").unwrap_or_else(|_| EnvFilter::new("warn,xds_proxy=info"));
+    // A log on a full disk must not make the thread that writes it panic.
     tracing_subscriber::fmt()
+        .log_internal_errors(false)
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
         .with_ansi(is_terminal)

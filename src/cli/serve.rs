@@ -2,10 +2,12 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, value_parser};
 
+use super::entrance::EntranceFlags;
 use super::{Policies, UpstreamParser, block_on};
 use crate::server::{self, Options, Problem};
 use crate::session::Limits;
@@ -44,6 +46,17 @@ pub struct Serve {
     /// A PerSession construct with more rows goes into a temporary table, where one can be made
     #[arg(long, env = "XDS_INLINE_CONSTRUCT_ROWS", value_name = "N", default_value_t = 500)]
     inline_construct_rows: u32,
+    /// The time that open transactions have after SIGTERM
+    #[arg(long, env = "XDS_SHUTDOWN_TIMEOUT", value_name = "SECONDS", default_value_t = 25)]
+    shutdown_timeout: u32,
+    /// Append a line of JSON to this file for each login and statement. SIGHUP reopens it
+    #[arg(long, env = "XDS_AUDIT_LOG", value_name = "FILE")]
+    audit_log: Option<PathBuf>,
+    /// Serve /metrics, /live and /ready over HTTP here
+    #[arg(long, env = "XDS_MONITOR", value_name = "ADDR", value_parser = address)]
+    monitor: Option<SocketAddr>,
+    #[command(flatten)]
+    entrance: EntranceFlags,
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {
@@ -61,6 +74,10 @@ impl Serve {
             threads: self.threads.map_or_else(half_the_cores, NonZeroUsize::get),
             max_connections: self.max_connections as usize,
             cache_bytes: u64::from(self.cache_size) << 20,
+            entrance: self.entrance.open(self.listen)?,
+            audit_log: self.audit_log,
+            monitor: self.monitor,
+            shutdown_time: Duration::from_secs(self.shutdown_timeout.into()),
             limits: Limits {
                 login_time: Duration::from_secs(self.login_timeout.into()),
                 message_bytes: (self.max_message_size as usize) << 20,

@@ -115,6 +115,7 @@ pub static FILE: Section = Section {
     keys: &[
         optional("version", Kind::Version, "The version of this format."),
         optional("users", Named(&Record(&USER)), "The people and applications that log in."),
+        optional("groups", Named(&Record(&GROUP)), "Roles for the members of groups in the directory or in tokens."),
         optional("roles", Named(&Record(&ROLE)), "Jobs, each a set of duties, privileges and other roles."),
         optional("duties", Named(&Record(&DUTY)), "Parts of a business process, each a set of privileges."),
         optional("privileges", Named(&Record(&PRIVILEGE)), "Tasks, each with the grants that it needs."),
@@ -151,6 +152,9 @@ pub static USER: Section = Section {
         optional("enabled", Flag, "Whether the user may log in. Default: true."),
     ],
 };
+
+pub static GROUP: Section =
+    Section { noun: "group", named: true, keys: &[optional("roles", NAMES, "The roles that its members hold.")] };
 
 pub static ROLE: Section = Section {
     noun: "role",

@@ -14,6 +14,8 @@ pub const SYSTEM_ADMINISTRATOR: &str = "SystemAdministrator";
 #[derive(Default)]
 pub struct Model {
     pub users: BTreeMap<String, User>,
+    /// By [`group_key`](super::group_key).
+    pub groups: BTreeMap<String, Group>,
     pub roles: BTreeMap<String, Role>,
     pub duties: BTreeMap<String, Duty>,
     pub privileges: BTreeMap<String, Privilege>,
@@ -44,10 +46,16 @@ pub struct About {
 pub struct User {
     pub about: About,
     pub roles: Vec<Placed<String>>,
-    /// Without one the user cannot log in, but others can act for them.
+    /// Without one the user can only log in through the directory or with a token. Others can act for them.
     pub password: Option<Verifier>,
     pub context: Option<String>,
     pub enabled: bool,
+}
+
+/// A group of the directory, or a value of a token's claim.
+pub struct Group {
+    pub about: About,
+    pub roles: Vec<Placed<String>>,
 }
 
 pub struct Role {

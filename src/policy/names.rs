@@ -40,6 +40,17 @@ impl Name for String {
     }
 }
 
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct GroupKey(pub String);
+
+impl Name for GroupKey {
+    const FORM: &str = "a distinguished name, or the value of a claim";
+
+    fn parse(text: &str) -> Option<Self> {
+        Some(Self(super::group_key(text)))
+    }
+}
+
 impl Name for TableName {
     const FORM: &str = "`table` or `schema.table`";
 

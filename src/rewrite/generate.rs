@@ -122,7 +122,7 @@ pub(super) fn generate(
         pieces.join(", "),
         literal(&policies.join(", "))
     );
-    Ok(Enforced::new(sql, "", Effects { policies, ..effects }, Reuse::Never))
+    Ok(Enforced::new(sql, request.tokens.text, Effects { policies, ..effects }, Reuse::Never))
 }
 
 const POLICY_COLUMNS: [&str; 7] =

@@ -15,7 +15,7 @@ use super::{Problem, assignments};
 use crate::access::{Keys, Rules};
 use crate::catalog;
 use crate::policy::{self, SourceFile};
-use crate::session::{Recheck, Shared};
+use crate::session::{AuditLog, Recheck, Shared};
 
 const FILE_INTERVAL: Duration = Duration::from_millis(300);
 const SCHEMA_INTERVAL: Duration = Duration::from_secs(1);
@@ -88,7 +88,10 @@ impl Keeper {
                     self.check_licences();
                     self.check_files().await;
                 }
-                _ = hangups.recv() => self.reload().await,
+                _ = hangups.recv() => {
+                    self.shared.audit.iter().for_each(AuditLog::reopen);
+                    self.reload().await;
+                }
             }
         }
     }
@@ -116,8 +119,12 @@ impl Keeper {
     async fn reload(&mut self) {
         self.awaits_schema = false;
         match self.try_reload().await {
-            Ok(()) => tracing::info!("reloaded the policy files"),
+            Ok(()) => {
+                self.shared.metrics.reloads.inc();
+                tracing::info!("reloaded the policy files");
+            }
             Err(problem) => {
+                self.shared.metrics.reload_failures.inc();
                 tracing::error!(
                     "the policy files were not taken up, and the old ones stay in force\n{}",
                     problem.render(false)
@@ -161,6 +168,7 @@ impl Keeper {
             }
         };
         shared.snapshots.rechecking(compare).await;
+        shared.metrics.database_up.set(self.failed_at.is_none().into());
         if self.awaits_schema && self.failed_at.is_none() && (had_failed || self.fingerprint != before) {
             self.reload().await;
         }

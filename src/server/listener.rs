@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::Semaphore;
@@ -15,6 +16,11 @@ use crate::sql::STACK_SIZE;
 
 /// Beyond the limit, so many connections may wait to be told so, or to cancel a statement.
 const MAX_UNADMITTED: usize = 256;
+/// Files for the proxy's own connections, its threads and its logs.
+const SPARE_FILES: usize = 128;
+/// A client whose machine has vanished is noticed a minute after its last packet.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10)).with_retries(3);
 
 /// Opens the port. The future ends only if accepting fails for good.
 pub fn start(
@@ -23,6 +29,7 @@ pub fn start(
     max_connections: usize,
     shared: Arc<Shared>,
 ) -> Result<impl Future<Output = Result<(), Problem>> + use<>, Problem> {
+    raise_file_limit(max_connections);
     let workers = (0..threads)
         .map(|_| worker())
         .collect::<io::Result<Vec<_>>>()
@@ -37,10 +44,19 @@ pub fn start(
     Ok(async { accepting.await.map_err(|error| format!("the listener failed: {error}").into()) })
 }
 
+fn raise_file_limit(max_connections: usize) {
+    let needed = (2 * max_connections + MAX_UNADMITTED + SPARE_FILES) as u64;
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(limit) if limit >= needed => {}
+        Ok(limit) => tracing::warn!("--max-connections needs {needed} open files, and the system allows {limit}"),
+        Err(error) => tracing::warn!("cannot raise the limit on open files: {error}"),
+    }
+}
+
 fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
-    socket.set_keepalive(true)?;
+    SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
     socket.bind(address)?;
     socket.listen(4096)
 }
@@ -66,8 +82,8 @@ fn worker() -> io::Result<Handle> {
 async fn accept(listener: TcpListener, workers: Vec<Handle>, max_connections: usize, shared: Arc<Shared>) {
     let (places, waiting_room) = (Arc::new(Semaphore::new(max_connections)), Arc::new(Semaphore::new(MAX_UNADMITTED)));
     for worker in workers.iter().cycle() {
-        let stream = match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
-            Ok(stream) => stream,
+        let (stream, peer) = match listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
+            Ok(accepted) => accepted,
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -79,7 +95,7 @@ async fn accept(listener: TcpListener, workers: Vec<Handle>, max_connections: us
         let Ok(place) = place.or_else(|_| waiting_room.clone().try_acquire_owned()) else { continue };
         worker.spawn(async move {
             if let Ok(stream) = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)) {
-                session::serve(Box::new(stream), shared, admitted).await;
+                session::serve(Box::new(stream), peer, shared, admitted).await;
             }
             drop(place);
         });

@@ -8,7 +8,7 @@ use crate::catalog::Oid;
 use crate::rewrite::{Enforced, Failure, Prepared, Refusal, Request, Tokens, rewrite};
 
 /// A longer text is not even scanned on the thread that serves other clients too.
-const MAX_INLINE_BYTES: usize = 64 << 10;
+pub const MAX_INLINE_BYTES: usize = 64 << 10;
 
 /// The tokens of a text that is short and has no lexical error.
 pub fn quick_tokens(text: &str) -> Option<Tokens<'_>> {
@@ -52,6 +52,7 @@ impl Session {
         tokens: Option<&Tokens<'_>>,
         types: &[Oid],
     ) -> Step<(Arc<Enforced>, u128)> {
+        self.audit_text(text).await;
         // In a failed transaction nothing can be read back, and ROLLBACK must still get through.
         let needs_settings = !tokens.is_some_and(Tokens::controls_transaction);
         if needs_settings {
@@ -73,6 +74,7 @@ impl Session {
     }
 
     async fn rewrite(&mut self, statement: Prepared, needs_catalog: bool) -> Step<(Arc<Enforced>, u128)> {
+        self.shared.metrics.rewrites.inc();
         // A statement that is new to the proxy is the likeliest to follow a change of the schema.
         let mut is_confirmed = !needs_catalog;
         let mut should_confirm = needs_catalog && !self.shared.snapshots.is_resting();
@@ -111,6 +113,7 @@ impl Session {
         match failure {
             Failure::Refused(refusal) => self.refuse(&refusal).await,
             Failure::Syntax(error) => {
+                self.audit_unparsable(text);
                 self.relay.syntax_error = Some(error.0);
                 let stop = self.fail_with(Enforced::unparsable(text)).await;
                 self.relay.syntax_error = None;

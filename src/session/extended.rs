@@ -72,6 +72,7 @@ impl Session {
             return Ok(());
         };
         let (effective, hides_rows) = self.effective(&statement).await?;
+        self.admit(&statement, &effective).await?;
         let is_simple = needs_no_follow_up(&statement, &effective);
         if !is_simple {
             Box::pin(self.before_run(&statement)).await?;

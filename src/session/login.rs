@@ -1,18 +1,26 @@
 //! From a new connection to a session.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use prometheus_client::metrics::gauge::Gauge;
+
+use super::audit::Trail;
 use super::relay::Relay;
 use super::settings::State;
-use super::{Session, Shared, Snapshot};
+use super::{Phase, Session, Shared, Snapshot, arrival};
 use crate::access::Identity;
-use crate::auth;
+use crate::auth::{Proof, Rejection};
 use crate::rewrite::{Environment, Fills, Refusal, Setting, Settings, check_setting};
 use crate::sql::Encoding;
 use crate::wire::backend::{self, authentication};
-use crate::wire::startup::{self, Packet};
+use crate::wire::startup;
 use crate::wire::{Greeting, Peer, Report, Stream};
+
+/// A connection beyond the limit holds a place in which another could cancel a statement.
+const UNADMITTED_TIME: Duration = Duration::from_secs(5);
 
 /// Settings by name, with their values in the server's encoding.
 type Defaults = Vec<(String, Vec<u8>)>;
@@ -40,45 +48,133 @@ impl From<io::Error> for Turned {
     }
 }
 
+/// A client that has logged in, and its connection to the database.
+struct Accepted {
+    upstream: Peer,
+    greeting: Greeting,
+    state: State,
+    trail: Option<Box<Trail>>,
+}
+
+/// Counts a session for as long as it lives. A shutdown waits for the count to reach zero.
+struct Counted(Gauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
 /// Serves one connection to its end. One that is not `admitted` can only cancel another's statement.
-pub async fn serve(stream: Box<dyn Stream>, shared: Arc<Shared>, admitted: bool) {
+pub async fn serve(stream: Box<dyn Stream>, peer: SocketAddr, shared: Arc<Shared>, admitted: bool) {
     let (mut client, bell) = (Peer::new(stream), shared.snapshots.bell());
+    let time = if admitted { shared.limits.login_time } else { shared.limits.login_time.min(UNADMITTED_TIME) };
     // On the heap, so that the task does not keep the room that logging in takes.
-    let login = tokio::time::timeout(shared.limits.login_time, Box::pin(log_in(&mut client, &shared, admitted))).await;
+    let login = tokio::time::timeout(time, Box::pin(log_in(&mut client, peer, &shared, admitted))).await;
     match login.unwrap_or_else(|_| Err(Refusal::new("57014", "canceling authentication due to timeout").into())) {
-        Ok((upstream, Greeting { parameters, key }, state)) => {
+        Ok(Accepted { upstream, greeting: Greeting { parameters, key }, state, trail }) => {
+            shared.metrics.sessions.inc();
+            let _counted = Counted(shared.metrics.sessions.clone());
             let (queue, statements, relay) = (Default::default(), Default::default(), Relay::new(parameters));
-            Session { shared, bell, client, upstream, key, queue, relay, state, statements }.run().await;
+            Session { shared, bell, client, upstream, key, queue, relay, state, statements, trail }.run().await;
         }
         Err(Turned::Away(report)) => {
             report.write(b'E', &mut client.output);
-            drop(tokio::time::timeout(shared.limits.login_time, client.flush()).await);
+            drop(tokio::time::timeout(time, client.flush()).await);
         }
         Err(Turned::Quietly) => {}
     }
 }
 
-async fn log_in(client: &mut Peer, shared: &Shared, admitted: bool) -> Result<(Peer, Greeting, State), Turned> {
-    let mut parameters = startup_parameters(client, shared).await?;
+async fn log_in(client: &mut Peer, peer: SocketAddr, shared: &Shared, admitted: bool) -> Result<Accepted, Turned> {
+    let mut arrival = arrival::receive(client, peer, shared).await?.ok_or(Turned::Quietly)?;
+    if shared.phase() != Phase::Serving {
+        return Err(Refusal::new("57P03", "the proxy is shutting down").into());
+    }
     if !admitted {
+        shared.metrics.connections_refused.inc();
         return Err(Refusal::new("53300", "sorry, too many clients already")
             .hint("The proxy's --max-connections sets the limit.")
             .into());
     }
-    let mut take = |name: &str| parameters.extract_if(.., |(other, _)| other == name).last().map(|(_, value)| value);
-    let user = take("user").ok_or_else(|| Refusal::new("28000", "no user name specified in startup packet"))?;
-    let (database, options, replication) = (take("database"), take("options"), take("replication"));
-
-    let snapshot = shared.snapshots.current();
-    let verifier =
-        snapshot.rules.model.users.get(&user).filter(|user| user.enabled).and_then(|user| user.password.as_ref());
-    let is_proven = auth::log_in(client, &user, verifier).await?;
-    let Some(identity) = snapshot.roster.identity(&user).filter(|_| is_proven) else {
-        tracing::info!(?user, "a login failed");
-        return Err(Refusal::new("28P01", format!("password authentication failed for user \"{user}\"")).into());
+    if arrival.channel.tls.is_none() && !arrival.channel.is_local && !shared.entrance.allows_plaintext {
+        let refusal = Refusal::new("28000", "connections from other machines need TLS");
+        return Err(refusal.hint("Connect with sslmode=verify-full, or at least sslmode=require.").into());
+    }
+    let user = take(&mut arrival.parameters, "user");
+    let user = user.ok_or_else(|| Refusal::new("28000", "no user name specified in startup packet"))?;
+    let roster = shared.snapshots.current().roster.clone();
+    let proof = match shared.entrance.logins.log_in(client, &arrival.channel, &user, &roster).await? {
+        Ok(proof) => proof,
+        Err(rejection) => {
+            let refusal = rejected(shared, &user, arrival.address, rejection);
+            if let Some(trail) = Trail::new(shared, arrival.address, shortened(&user)) {
+                trail.login(shared, None, Some(&refusal.code))?;
+            }
+            return Err(refusal.into());
+        }
     };
+    let (method, trail) = (Some(proof.method.name()), Trail::new(shared, arrival.address, &proof.user));
+    let record = |code: Option<&str>| trail.as_ref().map_or(Ok(()), |trail| trail.login(shared, method, code));
     backend::authentication(&mut client.output, authentication::OK, &[]);
+    let (upstream, greeting, state) = match start(shared, user, proof, arrival.parameters).await {
+        Ok(started) => started,
+        Err(turned) => {
+            if let Turned::Away(report) = &turned {
+                record(Some(&report.text(Report::CODE, Encoding::Utf8)))?;
+            }
+            return Err(turned);
+        }
+    };
+    record(None)?;
+    shared.metrics.logins.inc();
+    greeting.parameters.iter().for_each(|(name, value)| backend::parameter_status(&mut client.output, name, value));
+    backend::key_data(&mut client.output, &greeting.key);
+    backend::ready(&mut client.output, b'I');
+    Ok(Accepted { upstream, greeting, state, trail })
+}
 
+fn take(parameters: &mut Vec<(String, String)>, name: &str) -> Option<String> {
+    parameters.extract_if(.., |(other, _)| other == name).last().map(|(_, value)| value)
+}
+
+/// For a log. A token that is sent as the name by mistake loses its signature.
+fn shortened(user: &str) -> &str {
+    user.get(..user.floor_char_boundary(63)).unwrap_or_default()
+}
+
+fn rejected(shared: &Shared, user: &str, client: SocketAddr, rejection: Rejection) -> Refusal {
+    shared.metrics.login_failures.inc();
+    let (reason, refusal) = match rejection {
+        Rejection::Wrong(reason) => {
+            (reason, Refusal::new("28P01", format!("password authentication failed for user \"{user}\"")))
+        }
+        Rejection::Unavailable(cause) => {
+            shared.metrics.directory_failures.inc();
+            let refusal = Refusal::new("57P03", "the proxy cannot reach the directory").hint("Try again later.");
+            (format!("cannot ask the directory at {cause}"), refusal)
+        }
+        Rejection::TooManyFailures => {
+            let refusal = Refusal::new("28000", "too many failed logins from this address");
+            (refusal.message.clone(), refusal.hint("Try again in ten seconds."))
+        }
+    };
+    tracing::info!(user = ?shortened(user), %client, ?reason, "a login failed");
+    refusal
+}
+
+/// Checks what a client who has logged in asks for, and connects to the database.
+async fn start(
+    shared: &Shared,
+    user: String,
+    proof: Proof,
+    mut parameters: Vec<(String, String)>,
+) -> Result<(Peer, Greeting, State), Turned> {
+    let [database, options, replication] =
+        ["database", "options", "replication"].map(|name| take(&mut parameters, name));
+    let snapshot = shared.snapshots.current();
+    let identity = proof.identity(&snapshot.roster);
+    let identity = identity.ok_or_else(|| Refusal::new("28000", "the user has just been removed or disabled"))?;
     let (database, served) = (database.filter(|name| !name.is_empty()).unwrap_or(user), shared.upstream.database());
     if database != served {
         let refusal = Refusal::new("3D000", format!("database \"{database}\" is not served here"));
@@ -102,36 +198,8 @@ async fn log_in(client: &mut Peer, shared: &Shared, admitted: bool) -> Result<(P
         .iter()
         .find(|(name, _)| name == b"client_encoding")
         .map(|(_, value)| String::from_utf8_lossy(value));
-    let state = State::new(snapshot, identity, settings, &name.unwrap_or_default())?;
-    greeting.parameters.iter().for_each(|(name, value)| backend::parameter_status(&mut client.output, name, value));
-    backend::key_data(&mut client.output, &greeting.key);
-    backend::ready(&mut client.output, b'I');
+    let state = State::new(snapshot, proof, identity, settings, &name.unwrap_or_default())?;
     Ok((upstream, greeting, state))
-}
-
-async fn startup_parameters(client: &mut Peer, shared: &Shared) -> Result<Vec<(String, String)>, Turned> {
-    // A client may ask for each kind of encryption once.
-    for _ in 0..3 {
-        match Packet::read(client).await? {
-            Packet::Tls | Packet::Gss => {
-                client.output.push(b'N');
-                client.flush().await?;
-            }
-            Packet::Cancel(key) => {
-                shared.upstream.cancel(&key).await;
-                break;
-            }
-            Packet::Startup { version, mut parameters } => {
-                let extensions: Vec<_> = parameters.extract_if(.., |(name, _)| name.starts_with("_pq_.")).collect();
-                if version > startup::VERSION_3_2 || !extensions.is_empty() {
-                    let names: Vec<_> = extensions.iter().map(|(name, _)| name.as_str()).collect();
-                    backend::negotiate_protocol(&mut client.output, version.min(startup::VERSION_3_2), &names);
-                }
-                return Ok(parameters);
-            }
-        }
-    }
-    Err(Turned::Quietly)
 }
 
 /// Checks the settings that the client asks for. Returns the values that the connection starts with, and that RESET

@@ -3,10 +3,14 @@
 //! One task handles the client's messages in order. Whenever it waits, `pump` moves bytes both ways and `relay`
 //! passes the database's replies to whoever the queue says owns them.
 
+mod arrival;
+mod audit;
+mod audit_log;
 mod constructs;
 mod enforce;
 mod extended;
 mod login;
+mod metrics;
 mod own;
 mod pump;
 mod queue;
@@ -20,8 +24,11 @@ mod temporary;
 
 use std::sync::Arc;
 
+pub use arrival::Entrance;
+pub use audit_log::AuditLog;
 pub use login::serve;
-pub use shared::{Limits, Recheck, Shared, Snapshot, Snapshots};
+pub use metrics::Metrics;
+pub use shared::{Limits, Phase, Recheck, Shared, Snapshot, Snapshots};
 
 use self::queue::Queue;
 use self::settings::State;
@@ -42,6 +49,7 @@ struct Session {
     relay: relay::Relay,
     state: State,
     statements: Statements,
+    trail: Option<Box<audit::Trail>>,
 }
 
 /// Why the handling of a message stops.
@@ -76,6 +84,9 @@ impl Session {
     async fn next_message(&mut self, body: &mut Vec<u8>) -> Step {
         let frame = self.client_frame().await?;
         self.client.take_body(frame, body);
+        if let Some(trail) = &mut self.trail {
+            trail.at_hand.clear();
+        }
         let result = match Message::read(frame.tag, body)? {
             Message::Terminate => return self.terminate().await,
             Message::Sync => {
@@ -123,7 +134,7 @@ impl Session {
             frontend::terminate(&mut self.upstream.output);
         } else {
             // The database would only notice that its client has gone when it next writes.
-            self.shared.upstream.cancel(&self.key).await;
+            Box::pin(self.shared.upstream.cancel(&self.key)).await;
         }
         let farewell = async { tokio::join!(self.client.flush(), self.upstream.flush()) };
         drop(tokio::time::timeout(std::time::Duration::from_secs(2), farewell).await);

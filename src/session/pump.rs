@@ -3,9 +3,13 @@
 use std::future::poll_fn;
 use std::task::{Context, Poll};
 
-use super::{Session, Step, Stop};
+use super::{Phase, Session, Step, Stop};
 use crate::rewrite::Refusal;
 use crate::wire::{Frame, Malformed, frontend};
+
+fn shutting_down() -> Stop {
+    Stop::Closed(Some(Refusal::new("57P01", "terminating connection because the proxy is shutting down")))
+}
 
 impl Session {
     /// Waits for the client's next message.
@@ -46,6 +50,9 @@ impl Session {
         let lost = || Stop::Closed(Some(Refusal::new("08006", "the connection to the database was lost")));
         if self.bell.has_rung(context) {
             self.follow_snapshot()?;
+            if self.shared.phase() == Phase::Ending {
+                return Err(shutting_down());
+            }
         }
         let congestion = |session: &Self| (session.upstream.is_congested(), session.client.is_congested());
         let before = congestion(self);
@@ -83,12 +90,22 @@ impl Session {
                 Poll::Pending => {}
             }
         }
+        if self.shared.phase() != Phase::Serving && self.is_idle() {
+            return Err(shutting_down());
+        }
         if self.queue.is_empty() {
             self.client.shrink();
             self.upstream.shrink();
             self.queue.shrink();
         }
         Ok(false)
+    }
+
+    fn is_idle(&self) -> bool {
+        self.queue.is_at_rest()
+            && !self.queue.is_skipping
+            && self.client.output.is_empty()
+            && self.client.unread().is_empty()
     }
 
     /// During COPY FROM, the client's data goes straight through.

@@ -9,7 +9,11 @@ use crate::wire::Report;
 
 impl Session {
     pub(super) fn error(&mut self, body: &[u8]) -> Step {
-        let report = self.edited(Report::read(body));
+        let report = Report::read(body);
+        let code = report.get(Report::CODE).to_vec();
+        let report = self.edited(report);
+        // Only a refusal comes back under another code.
+        self.audit_error(report.get(Report::CODE), code != report.get(Report::CODE));
         report.write(b'E', &mut self.client.output);
         if matches!(report.get(Report::SEVERITY), b"FATAL" | b"PANIC") {
             return Err(Stop::Closed(None));

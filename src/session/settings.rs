@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::temporary::Temporary;
 use super::{Session, Snapshot, Snapshots, Step, Stop};
 use crate::access::Identity;
+use crate::auth::Proof;
 use crate::rewrite::{
     Action, Effects, Enforced, Environment, Fills, Recent, Refusal, Setting, Settings, Touched, check_setting,
 };
@@ -19,6 +20,7 @@ pub struct State {
     pub encoding: Encoding,
     pub recent: Recent,
     snapshot: Arc<Snapshot>,
+    proof: Proof,
     login: Identity,
     settings: Settings,
     pub fills: Fills,
@@ -35,7 +37,13 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(snapshot: Arc<Snapshot>, login: Identity, settings: Settings, encoding: &str) -> Result<Self, Refusal> {
+    pub fn new(
+        snapshot: Arc<Snapshot>,
+        proof: Proof,
+        login: Identity,
+        settings: Settings,
+        encoding: &str,
+    ) -> Result<Self, Refusal> {
         let environment = Environment::new(
             snapshot.generation,
             &snapshot.rules,
@@ -51,6 +59,7 @@ impl State {
             environment: Arc::new(environment),
             recent: Recent::default(),
             snapshot,
+            proof,
             login,
             settings,
             fills: Fills::default(),
@@ -155,8 +164,7 @@ impl Session {
         let removed = || {
             Stop::Closed(Some(Refusal::new("28000", "terminating connection because the user was removed or disabled")))
         };
-        let is_listed = snapshot.rules.model.users.contains_key(&state.login.user);
-        state.login = snapshot.roster.identity(&state.login.user).filter(|_| is_listed).ok_or_else(removed)?;
+        state.login = state.proof.identity(&snapshot.roster).ok_or_else(removed)?;
         if !Arc::ptr_eq(&snapshot.rules.model, &state.snapshot.rules.model) {
             state.fills.clear();
         }

@@ -1,6 +1,6 @@
 //! What all sessions have in common.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::task::Context;
 use std::time::{Duration, Instant};
@@ -9,6 +9,7 @@ use arc_swap::ArcSwap;
 use futures_util::task::AtomicWaker;
 use tokio::sync::{mpsc, oneshot};
 
+use super::{AuditLog, Entrance, Metrics};
 use crate::access::{Roster, Rules};
 use crate::rewrite::Cache;
 use crate::wire::Upstream;
@@ -21,6 +22,35 @@ pub struct Shared {
     pub limits: Limits,
     pub snapshots: Snapshots,
     pub cache: Cache,
+    pub entrance: Entrance,
+    pub audit: Option<AuditLog>,
+    pub metrics: Metrics,
+    /// A [`Phase`].
+    pub phase: AtomicU8,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Serving,
+    /// Nobody logs in, and a session ends once it has no transaction.
+    Draining,
+    /// Every session ends now.
+    Ending,
+}
+
+impl Shared {
+    pub fn phase(&self) -> Phase {
+        match self.phase.load(SeqCst) {
+            0 => Phase::Serving,
+            1 => Phase::Draining,
+            _ => Phase::Ending,
+        }
+    }
+
+    pub fn enter(&self, phase: Phase) {
+        self.phase.store(phase as u8, SeqCst);
+        self.snapshots.ring();
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -55,7 +85,7 @@ pub struct Snapshots {
     rests_until: Mutex<Instant>,
 }
 
-/// Wakes a session, idle or not, when there is a new snapshot.
+/// Wakes a session, idle or not, when there is a new snapshot or phase.
 #[derive(Default)]
 pub struct Bell {
     waker: AtomicWaker,
@@ -96,6 +126,10 @@ impl Snapshots {
         let generation = self.generation() + 1;
         self.current.store(Arc::new(Snapshot { generation, rules, roster }));
         self.generation.store(generation, SeqCst);
+        self.ring();
+    }
+
+    fn ring(&self) {
         for bell in self.bells.lock().unwrap_or_else(PoisonError::into_inner).iter().filter_map(Weak::upgrade) {
             bell.has_rung.store(true, SeqCst);
             bell.waker.wake();

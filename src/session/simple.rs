@@ -51,6 +51,7 @@ impl Session {
         if !needs_no_follow_up(&statement, &effective) {
             return Box::pin(self.run_series(&text, Some(statement))).await;
         }
+        self.admit(&statement, &effective).await?;
         self.send_query(&statement, &effective, Pending { hides_rows, ..Pending::new(Awaits::Query, Owner::Client) });
         Ok(())
     }
@@ -69,7 +70,10 @@ impl Session {
         let ranges = match if enforced.is_some() { Ok(whole()) } else { aside(move || split(&owned)).await } {
             Ok(ranges) if ranges.len() > 1 => ranges,
             Ok(_) => whole(),
-            Err(failure) => return Err(self.report(failure, text).await),
+            Err(failure) => {
+                self.audit_unparsable(text);
+                return Err(self.report(failure, text).await);
+            }
         };
         // From here on the transaction's status must be known.
         self.queue.is_batch_open = false;
@@ -119,6 +123,7 @@ impl Session {
                 }
                 _ => {}
             }
+            self.admit(&statement, &effective).await?;
             self.before_run(&statement).await?;
             self.send_query(
                 &statement,

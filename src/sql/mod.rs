@@ -7,6 +7,7 @@ mod name;
 mod outline;
 mod parse;
 mod print;
+mod redact;
 pub mod tree;
 mod uses;
 
@@ -17,6 +18,7 @@ pub use pg_query::NodeEnum as Kind;
 pub use pg_query::protobuf as ast;
 pub use pg_query::protobuf::Node;
 pub use print::{Layout, Printed, print};
+pub use redact::{first_keyword, without_literals};
 pub use uses::{Call, TableUse, Uses, Verb};
 
 /// The stack that a thread needs to parse, walk and print the deepest statement that the parser accepts.

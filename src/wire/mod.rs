@@ -1,10 +1,12 @@
 //! PostgreSQL's protocol: bytes to messages and back, on both sides of the proxy.
 
 pub mod backend;
+pub mod balancer;
 pub mod frontend;
 mod peer;
 mod report;
 pub mod startup;
+pub mod tls;
 mod upstream;
 
 pub use peer::{Frame, Peer, Stream};

@@ -69,7 +69,9 @@ impl Peer {
     /// The next message's head, once all of the message is there.
     pub fn whole_frame(&self, limit: usize) -> Result<Option<Frame>, Malformed> {
         match Frame::at(self.unread())? {
-            Some(frame) if frame.size > limit => Err(Malformed("the message is larger than the proxy accepts")),
+            Some(frame) if frame.size > limit => {
+                Err(Malformed("the message is too large; after the login, --max-message-size sets the limit"))
+            }
             frame => Ok(frame.filter(|frame| frame.size <= self.unread().len())),
         }
     }

@@ -10,7 +10,7 @@ const MAX_PACKET_BYTES: usize = 10_000;
 pub const VERSION_3_0: u32 = 3 << 16;
 pub const VERSION_3_2: u32 = VERSION_3_0 | 2;
 pub(super) const CANCEL: u32 = 80_877_102;
-const TLS: u32 = 80_877_103;
+pub(super) const TLS: u32 = 80_877_103;
 const GSS: u32 = 80_877_104;
 
 pub enum Packet {

@@ -35,6 +35,7 @@ pub fn model(documents: &[Rc<Yaml>], every_file_read: bool, errors: &mut Vec<Dia
     let policy = |reader: &mut Reader<'_>, record: Record<'_>| reader.policy(record, &context_strings, &constructs);
     Model {
         users: reader.section("users", &format::USER, Reader::user),
+        groups: reader.groups(),
         duties: reader.section("duties", &format::DUTY, Reader::duty),
         privileges: reader.section("privileges", &format::PRIVILEGE, |reader, record| {
             Some(reader.privilege(record, &tables, &methods))

@@ -1,4 +1,4 @@
-//! Users, roles, duties, privileges and role assignments.
+//! Users, groups, roles, duties, privileges and role assignments.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,10 +6,10 @@ use std::time::Duration;
 use super::methods::Methods;
 use super::{Reader, Record};
 use crate::policy::format::{self, Choice};
-use crate::policy::names::{DEFAULT_SCHEMA, Name};
+use crate::policy::names::{DEFAULT_SCHEMA, GroupKey, Name};
 use crate::policy::{
-    CodePermission, Diagnostic, Duty, FieldName, Level, Placed, Privilege, Role, RoleAssignment, SYSTEM_ADMINISTRATOR,
-    Table, TableName, User, Verifier, cycles,
+    CodePermission, Diagnostic, Duty, FieldName, Group, Level, Placed, Privilege, Role, RoleAssignment,
+    SYSTEM_ADMINISTRATOR, Table, TableName, User, Verifier, cycles,
 };
 
 impl Reader<'_> {
@@ -32,6 +32,13 @@ impl Reader<'_> {
             self.errors.push(error.at(&record.entry("password")?.key.place).help(help));
         }
         verifier
+    }
+
+    pub fn groups(&mut self) -> BTreeMap<String, Group> {
+        let groups = self.section("groups", &format::GROUP, |reader, record| {
+            Some(Group { about: record.about(), roles: reader.any_roles(record, "roles") })
+        });
+        groups.into_iter().map(|(GroupKey(key), group)| (key, group)).collect()
     }
 
     pub fn roles(&mut self) -> BTreeMap<String, Role> {

@@ -32,6 +32,13 @@ impl Client {
         Self { stream: BufReader::new(stream), key: Vec::new(), challenges: Vec::new() }
     }
 
+    /// Connects as a load balancer does for a client at this address.
+    pub fn through_balancer(port: u16, address: [u8; 4]) -> Self {
+        let mut client = Self::open(port);
+        client.send(&bytes![b"\r\n\r\n\0\r\nQUIT\n", [0x21, 0x11, 0, 12], address, [127, 0, 0, 1], [9; 4]]);
+        client
+    }
+
     /// Logs in with the fixture's password: the user's name and `-pw`.
     #[track_caller]
     pub fn connect(port: u16, user: &str, database: &str) -> Self {
@@ -54,6 +61,7 @@ impl Client {
                 client.challenges.push(code);
                 match code {
                     0 => {}
+                    3 => client.send(&frame(b'p', bytes![password, [0]])),
                     10 => {
                         let length = (scram.message().len() as u32).to_be_bytes();
                         client.send(&frame(b'p', bytes![SCRAM_SHA_256, [0], length, scram.message()]));
@@ -139,9 +147,12 @@ impl Client {
 
     /// Sends a CancelRequest, and waits until the server has dealt with it.
     pub fn cancel(port: u16, key: &[u8]) {
-        let mut client = Self::open(port);
-        client.send(&untagged(bytes![80_877_102_u32.to_be_bytes(), key]));
-        assert!(client.is_closed(), "the connection of a CancelRequest stays open");
+        Self::open(port).send_cancel(key);
+    }
+
+    pub fn send_cancel(&mut self, key: &[u8]) {
+        self.send(&untagged(bytes![80_877_102_u32.to_be_bytes(), key]));
+        assert!(self.is_closed(), "the connection of a CancelRequest stays open");
     }
 
     fn gather(&mut self, mut react: impl FnMut(&mut Self, &Reply)) -> Answer {

@@ -5,6 +5,7 @@ mod client;
 mod databases;
 pub mod message;
 mod policies;
+mod programs;
 mod proxy;
 
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ pub use answer::{Answer, hidden_values};
 pub use client::{Client, Protocol};
 pub use databases::{Databases, SERVICE, cluster, load_fixture, start_cluster, superuser, url};
 pub use policies::Policies;
+pub use programs::{Certificates, Daemon, Machine, free_port, program, psql};
 pub use proxy::{Outcome, Proxy, run, xds};
 
 /// Only a failing test waits this long, so it is generous enough for a busy machine.

@@ -46,6 +46,7 @@ pub struct Proxy {
     pub policies: Policies,
     pub database: String,
     log: NamedTempFile,
+    may_end: bool,
 }
 
 impl Proxy {
@@ -65,7 +66,7 @@ impl Proxy {
         });
         let port = port.ok_or_else(|| format!("the proxy did not start:\n{}", text(&log)))?;
         let database = upstream.rsplit('/').next().unwrap().to_owned();
-        Ok(Self { process, port, policies, database, log })
+        Ok(Self { process, port, policies, database, log, may_end: false })
     }
 
     #[track_caller]
@@ -96,8 +97,25 @@ impl Proxy {
     }
 
     pub fn hang_up(&self) {
-        let kill = format!("kill -HUP {}", self.process.0.id());
+        self.signal("HUP");
+    }
+
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.process_id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    /// Returns its exit status.
+    pub fn await_end(mut self) -> Option<i32> {
+        self.may_end = true;
+        eventually("the proxy ends", || !self.process.runs());
+        self.process.0.wait().unwrap().code()
+    }
+
+    /// The most memory that it has had.
+    pub fn peak_megabytes(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process_id())).unwrap();
+        status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<usize>().unwrap() >> 10
     }
 }
 
@@ -110,7 +128,7 @@ impl Drop for Proxy {
         } else {
             // A panic in one task looks to its client like a connection that was closed on purpose.
             assert!(!log.contains("panicked at"), "the proxy panicked:\n{log}");
-            assert!(self.process.runs(), "the proxy ended:\n{log}");
+            assert!(self.may_end || self.process.runs(), "the proxy ended:\n{log}");
         }
     }
 }

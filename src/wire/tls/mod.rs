@@ -1,0 +1,108 @@
+//! TLS: as a server to clients, and as a client to the database and the directory.
+
+mod trust;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::{fs, io};
+
+use ring::digest;
+use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_rustls::rustls::{self, ClientConfig, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
+
+pub use trust::Trust;
+
+use super::{Malformed, Peer, Stream};
+
+pub const ALPN: &[u8] = b"postgresql";
+
+/// The proxy's certificate and key.
+pub struct Server {
+    acceptor: TlsAcceptor,
+    /// The certificate's file, to which SCRAM binds a login.
+    pub pem: Vec<u8>,
+}
+
+impl Server {
+    pub fn load(certificate: &Path, key: &Path) -> Result<Self, String> {
+        let builder = ServerConfig::builder_with_provider(Arc::new(provider()));
+        let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+        let own = SingleCertAndKey::from(certified_key(certificate, key)?);
+        let mut config = builder.with_no_client_auth().with_cert_resolver(Arc::new(own));
+        config.alpn_protocols = vec![ALPN.into()];
+        Ok(Self { acceptor: Arc::new(config).into(), pem: read(certificate)? })
+    }
+
+    /// Says yes to the client's request for TLS, and shakes hands.
+    pub async fn accept(&self, client: &mut Peer) -> io::Result<()> {
+        // Anyone on the way could have added these bytes, and they would pass for the client's.
+        if !client.unread().is_empty() {
+            return Err(Malformed("received unencrypted data after SSL request").into());
+        }
+        client.output.push(b'S');
+        client.flush().await?;
+        let plain = std::mem::replace(client, Peer::new(Box::new(tokio::io::empty()))).into_stream();
+        let stream = self.acceptor.accept(plain.ok_or(io::ErrorKind::InvalidData)?).await;
+        *client = Peer::new(Box::new(stream.inspect_err(|error| tracing::info!("a TLS handshake failed: {error}"))?));
+        Ok(())
+    }
+}
+
+/// `own` is the certificate to log in with.
+pub fn client(trust: Trust, own: Option<CertifiedKey>, needs_1_3: bool) -> Result<ClientConfig, String> {
+    let versions = if needs_1_3 { &[&rustls::version::TLS13] } else { rustls::DEFAULT_VERSIONS };
+    let builder = ClientConfig::builder_with_provider(Arc::new(provider())).with_protocol_versions(versions);
+    let builder =
+        builder.map_err(|error| error.to_string())?.dangerous().with_custom_certificate_verifier(Arc::new(trust));
+    Ok(match own {
+        Some(own) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own))),
+        None => builder.with_no_client_auth(),
+    })
+}
+
+/// Also returns the hash of the server's certificate, as RFC 5929 has it for `tls-server-end-point`.
+pub async fn connect(
+    config: &Arc<ClientConfig>,
+    host: &str,
+    stream: Box<dyn Stream>,
+) -> io::Result<(Box<dyn Stream>, Vec<u8>)> {
+    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+    let stream = TlsConnector::from(config.clone()).connect(name, stream).await?;
+    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map_or(&[][..], |der| der);
+    let signed_with = Certificate::from_der(certificate).map(|parsed| parsed.signature_algorithm().oid.to_string());
+    let hash = match signed_with.as_deref() {
+        Ok("1.2.840.113549.1.1.12" | "1.2.840.10045.4.3.3") => &digest::SHA384,
+        Ok("1.2.840.113549.1.1.13" | "1.2.840.10045.4.3.4") => &digest::SHA512,
+        _ => &digest::SHA256,
+    };
+    let end_point = digest::digest(hash, certificate).as_ref().to_vec();
+    Ok((Box::new(stream), end_point))
+}
+
+pub fn certified_key(certificate: &Path, key: &Path) -> Result<CertifiedKey, String> {
+    let chain = certificates(certificate)?;
+    let no_key = |_| format!("{} holds no private key in PEM without a passphrase", key.display());
+    let private = PrivateKeyDer::from_pem_slice(&read(key)?).map_err(no_key)?;
+    CertifiedKey::from_der(chain, private, &provider())
+        .map_err(|error| format!("cannot use {} with the key {}: {error}", certificate.display(), key.display()))
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, as docs/logins.md says")]
+fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let all = CertificateDer::pem_slice_iter(&read(file)?).collect::<Result<Vec<_>, _>>();
+    all.ok().filter(|all| !all.is_empty()).ok_or_else(|| format!("{} holds no certificate in PEM", file.display()))
+}
+
+fn read(file: &Path) -> Result<Vec<u8>, String> {
+    fs::read(file).map_err(|error| format!("cannot read {}: {error}", file.display()))
+}

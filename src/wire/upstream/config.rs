@@ -1,0 +1,176 @@
+//! What a connection string asks for.
+
+use std::net::IpAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::TcpKeepalive;
+use tokio_rustls::rustls::ClientConfig;
+
+use super::conninfo::Conninfo;
+use crate::wire::tls::{self, Trust};
+
+const CONNECT_TIMEOUT: u32 = 10;
+/// Where Debian's and PostgreSQL's own builds put their sockets.
+const SOCKET_FOLDERS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
+
+pub struct Config {
+    pub hosts: Vec<Host>,
+    pub user: String,
+    pub database: String,
+    pub options: Option<String>,
+    pub target: Target,
+    pub shuffles_hosts: bool,
+    /// For each address, from its first packet to the end of the login.
+    pub connect_timeout: Duration,
+    pub keepalive: Option<TcpKeepalive>,
+    pub user_timeout: Option<Duration>,
+    /// The ways to connect to an address. The next is tried if the database turns the login down.
+    pub attempts: &'static [Encryption],
+    pub tls: Arc<ClientConfig>,
+    pub channel_binding: Binding,
+}
+
+pub struct Host {
+    /// A name, an address, or the folder of a socket.
+    pub name: String,
+    pub address: Option<IpAddr>,
+    pub port: u16,
+    pub password: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Encryption {
+    Off,
+    IfOffered,
+    Required,
+    /// Without asking first, as PostgreSQL accepts from version 17.
+    Direct,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Binding {
+    Prefer,
+    Disable,
+    Require,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    Any,
+    ReadWrite,
+    ReadOnly,
+    Primary,
+    Standby,
+    PreferStandby,
+}
+
+impl Config {
+    pub fn new(info: &Conninfo) -> Result<Self, String> {
+        let user = info.get("user").map(Into::into).or_else(|| std::env::var("USER").ok());
+        let user: String = user.ok_or("it names no user")?;
+        let database = info.get("dbname").unwrap_or(&user).to_owned();
+        let seconds = |keyword, default| {
+            let value = info.number(keyword)?.filter(|&value| value > 0).unwrap_or(default);
+            Ok::<_, String>(Duration::from_secs(value.into()))
+        };
+        let keepalive = TcpKeepalive::new()
+            .with_time(seconds("keepalives_idle", 30)?)
+            .with_interval(seconds("keepalives_interval", 10)?)
+            .with_retries(info.number("keepalives_count")?.filter(|&count| count > 0).unwrap_or(3));
+        info.choice("gssencmode", &[("prefer", ()), ("disable", ())])?;
+        let (attempts, tls) = encryption(info)?;
+        let targets = [
+            ("any", Target::Any),
+            ("read-write", Target::ReadWrite),
+            ("read-only", Target::ReadOnly),
+            ("primary", Target::Primary),
+            ("standby", Target::Standby),
+            ("prefer-standby", Target::PreferStandby),
+        ];
+        let bindings = [("prefer", Binding::Prefer), ("disable", Binding::Disable), ("require", Binding::Require)];
+        Ok(Self {
+            hosts: hosts(info, &database, &user)?,
+            options: info.get("options").map(Into::into),
+            target: info.choice("target_session_attrs", &targets)?,
+            shuffles_hosts: info.choice("load_balance_hosts", &[("disable", false), ("random", true)])?,
+            connect_timeout: seconds("connect_timeout", CONNECT_TIMEOUT)?,
+            keepalive: Some(keepalive).filter(|_| info.get("keepalives") != Some("0")),
+            user_timeout: info.number("tcp_user_timeout")?.map(|time| Duration::from_millis(time.into())),
+            channel_binding: info.choice("channel_binding", &bindings)?,
+            attempts,
+            tls,
+            user,
+            database,
+        })
+    }
+}
+
+fn hosts(info: &Conninfo, database: &str, user: &str) -> Result<Vec<Host>, String> {
+    let (names, addresses, ports) = (info.list("host"), info.list("hostaddr"), info.list("port"));
+    let count = names.len().max(addresses.len()).max(1);
+    if ![names.len(), addresses.len()].iter().all(|own| [0, count].contains(own)) {
+        return Err("`host` and `hostaddr` must be lists of the same length".into());
+    }
+    if ![0, 1, count].contains(&ports.len()) {
+        return Err("there must be one port, or one for each host".into());
+    }
+    let host = |index: usize| {
+        let [name, address, port] = [names.get(index), addresses.get(index), ports.get(index).or(ports.first())]
+            .map(|text| text.copied().filter(|text| !text.is_empty()));
+        let port: u16 = port.map_or(Ok(5432), str::parse).map_err(|_| "a port must be a number up to 65535")?;
+        let socket = || SOCKET_FOLDERS.into_iter().find(|folder| Path::new(&socket_path(folder, port)).exists());
+        let name = name.or(address).or_else(socket).unwrap_or("localhost");
+        let listed = if SOCKET_FOLDERS.contains(&name) { "localhost" } else { name };
+        Ok(Host {
+            password: info.password([listed, &port.to_string(), database, user]),
+            address: address.map(str::parse).transpose().map_err(|_| "`hostaddr` must be an IP address")?,
+            name: name.into(),
+            port,
+        })
+    };
+    (0..count).map(host).collect()
+}
+
+pub fn socket_path(folder: &str, port: u16) -> String {
+    format!("{folder}/.s.PGSQL.{port}")
+}
+
+fn encryption(info: &Conninfo) -> Result<(&'static [Encryption], Arc<ClientConfig>), String> {
+    use Encryption::{Direct, IfOffered, Off, Required};
+    let modes = ["prefer", "disable", "allow", "require", "verify-ca", "verify-full"].map(|mode| (mode, mode));
+    let trusts_system = info.get("sslrootcert") == Some("system");
+    let mode = match (info.choice("sslmode", &modes)?, trusts_system) {
+        (mode, false) | (mode @ "verify-full", true) => mode,
+        _ if info.get("sslmode").is_none() => "verify-full",
+        _ => return Err("`sslrootcert=system` needs `sslmode=verify-full`".into()),
+    };
+    let attempts: &[_] = match (mode, info.choice("sslnegotiation", &[("postgres", false), ("direct", true)])?) {
+        ("disable" | "allow" | "prefer", true) => return Err("`sslnegotiation=direct` needs `sslmode=require`".into()),
+        ("disable", _) => &[Off],
+        ("allow", _) => &[Off, Required],
+        ("prefer", _) => &[IfOffered, Off],
+        (_, false) => &[Required],
+        (_, true) => &[Direct],
+    };
+    let file = |keyword, default| info.file(keyword, default).filter(|_| mode != "disable");
+    let trust = match file("sslrootcert", ".postgresql/root.crt") {
+        _ if trusts_system => Trust::system()?,
+        Some(roots) => Trust::file(&roots, mode == "verify-full")?,
+        None if mode.starts_with("verify") => {
+            return Err(format!("`sslmode={mode}` needs `sslrootcert`: a file of certificates, or `system`"));
+        }
+        None => Trust::anyone(),
+    };
+    let own = match (file("sslcert", ".postgresql/postgresql.crt"), file("sslkey", ".postgresql/postgresql.key")) {
+        (Some(certificate), Some(key)) => Some(tls::certified_key(&certificate, &key)?),
+        (Some(_), None) => return Err("`sslcert` needs `sslkey`".into()),
+        (None, _) => None,
+    };
+    let versions = [("TLSv1.2", false), ("TLSv1.3", true), ("TLSv1.1", false), ("TLSv1", false)];
+    let mut config = tls::client(trust, own, info.choice("ssl_min_protocol_version", &versions)?)?;
+    config.alpn_protocols = vec![tls::ALPN.into()];
+    config.enable_sni = info.get("sslsni") != Some("0");
+    Ok((attempts, Arc::new(config)))
+}
