@@ -38,7 +38,10 @@ impl Walker<'_> {
         let (mut facts, comparison) = match &mut node.node {
             _ if self.origin == Origin::PolicyFile => return self.expression(node).map(drop),
             Some(Kind::BoolExpr(and)) if and.boolop() == BoolExprType::AndExpr => {
-                return self.nested(|walker| and.args.iter_mut().try_for_each(|arg| walker.conjunct(arg, clause)));
+                self.nested(|walker| and.args.iter_mut().try_for_each(|arg| walker.conjunct(arg, clause)))?;
+                // A part may have become an AND itself, which the parser would flatten.
+                *node = build::all(std::mem::take(&mut and.args));
+                return Ok(());
             }
             Some(Kind::AExpr(operation)) => {
                 let (facts, operands, is_total) = self.operation(operation)?;

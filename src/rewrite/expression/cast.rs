@@ -107,7 +107,8 @@ impl Walker<'_> {
             namesakes.iter().try_for_each(|other| self.require_harmless_checks(other.oid))?;
         }
         self.require_harmless_checks(found.oid)?;
-        if self.origin != Origin::Client || namesakes.len() > 1 || qualifier.len() == 1 {
+        // The printer writes a cast to a bare `point` as `point 'constant'`, even where that is NULL.
+        if self.origin != Origin::Client || namesakes.len() > 1 || qualifier.len() == 1 || *last == "point" {
             name.names = self.type_names(&found.schema, &found.name, &name.typmods);
         }
         Ok(if name.array_bounds.is_empty() { found.oid } else { found.array })

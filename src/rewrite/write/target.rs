@@ -230,6 +230,10 @@ impl<'a> Walker<'a> {
                 .beneath
                 .push(position.and_then(|position| beneath.columns.get(position)).map(|column| column.name.clone()));
             let Facts { reads, risky, .. } = self.expression(&mut value)?;
+            // Put under AND or a minus sign, the parser would merge these with it.
+            if matches!(value.node, Some(Kind::BoolExpr(_) | Kind::AConst(_))) {
+                value = self.typed(value, own.type_oid);
+            }
             let spelling = Spelling::Replaced(value.into());
             columns.push(Rc::new(Column {
                 name: own.name.clone(),
