@@ -186,10 +186,15 @@ impl<'a> Walker<'a> {
         else {
             return false;
         };
-        let passes = self.origin == Origin::Client && relation.view.is_none() && !relation.is_system();
-        query.target_list.extend(
-            self.system_columns.iter().filter(|_| passes).map(|name| build::target(build::column(&[], name), "")),
-        );
+        let passes = self.origin == Origin::Client && relation.view.is_none() && relation.kind != RelationKind::View;
+        // A catalog that reads as empty has no table inside.
+        let value = |name| match system_column(name).filter(|_| relation.is_system()) {
+            Some(type_oid) => self.typed(build::null(), type_oid),
+            None => build::column(&[], name),
+        };
+        query
+            .target_list
+            .extend(self.system_columns.iter().filter(|_| passes).map(|name| build::target(value(name), name)));
         passes && !self.system_columns.is_empty()
     }
 
