@@ -4,6 +4,12 @@ use tokio_postgres::{Client, Error, IsolationLevel, Row};
 
 use super::*;
 
+/// A text that changes whenever any transaction has written. It costs far less than a [`fingerprint`].
+pub async fn activity(client: &Client) -> Result<String, Error> {
+    let query = "SELECT concat_ws(' ', pg_current_snapshot(), pg_last_wal_replay_lsn(), current_setting('TimeZone'))";
+    client.query_typed_one(query, &[]).await?.try_get(0)
+}
+
 /// A text that changes whenever anything does that [`load`] reads.
 pub async fn fingerprint(client: &Client) -> Result<String, Error> {
     client.query_typed_one(include_str!("queries/fingerprint.sql"), &[]).await?.try_get(0)

@@ -7,7 +7,7 @@ pub mod types;
 
 use std::collections::HashMap;
 
-pub use load::{fingerprint, load};
+pub use load::{activity, fingerprint, load};
 pub use overload::Coercion;
 pub use path::SearchPath;
 pub use types::{Type, TypeKind};

@@ -33,6 +33,7 @@ struct Keeper {
     seen: Option<Files>,
     /// The rejected files did not fit the schema, which may yet catch up with them.
     awaits_schema: bool,
+    activity: String,
     fingerprint: String,
     failed_at: Option<Instant>,
 }
@@ -58,6 +59,7 @@ pub async fn keep(
         tried,
         seen,
         awaits_schema: false,
+        activity: String::new(),
         fingerprint,
         failed_at: None,
     };
@@ -178,8 +180,13 @@ impl Keeper {
     async fn compare_schema(&mut self) -> Result<Duration, Problem> {
         if self.client.is_closed() {
             self.client = self.shared.upstream.client().await?;
+            self.activity.clear();
         }
         let start = Instant::now();
+        let activity = catalog::activity(&self.client).await?;
+        if activity == self.activity {
+            return Ok(start.elapsed());
+        }
         let fingerprint = catalog::fingerprint(&self.client).await?;
         let cost = start.elapsed();
         if fingerprint != self.fingerprint {
@@ -196,6 +203,7 @@ impl Keeper {
             self.shared.snapshots.publish(rules, self.shared.snapshots.current().roster.clone());
             self.fingerprint = fingerprint;
         }
+        self.activity = activity;
         Ok(cost)
     }
 }

@@ -136,7 +136,8 @@ impl Session {
         }
         self.relay.is_copying |= tag == b'G';
         if tag == b'C' {
-            self.state.note_completion(body == b"ROLLBACK\0", &self.shared.snapshots);
+            let statement = self.queue.head().and_then(|head| head.statement.as_deref());
+            self.state.note_completion(body, statement, &self.shared.snapshots);
         }
         if is_last {
             self.queue.pop();

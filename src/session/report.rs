@@ -20,7 +20,7 @@ impl Session {
         }
         self.relay.is_copying = false;
         self.relay.has_failed |= self.queue.head().is_some_and(|head| head.owner != Owner::Client);
-        self.state.note_rollback();
+        self.state.note_rollback(self.queue.head().and_then(|head| head.statement.as_deref()));
         if self.queue.head().is_none_or(|head| head.ends_batch()) {
             return Ok(());
         }

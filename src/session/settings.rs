@@ -10,7 +10,8 @@ use super::{Session, Snapshot, Snapshots, Step, Stop};
 use crate::access::Identity;
 use crate::auth::Proof;
 use crate::rewrite::{
-    Action, Effects, Enforced, Environment, Fills, Recent, Refusal, Setting, Settings, Touched, check_setting,
+    Action, Effects, Enforced, Environment, Fills, Recent, Refusal, Setting, Settings, Touched, Transaction,
+    check_setting,
 };
 use crate::sql::Encoding;
 
@@ -27,6 +28,8 @@ pub struct State {
     pub temporary: Temporary,
     /// The constructs whose filling a rollback would undo.
     pub uncommitted: Vec<String>,
+    /// How many of them are older than the transaction's first savepoint, once it has one.
+    before_savepoints: Option<usize>,
     /// What may differ from `settings`.
     stale: Touched,
     /// What has changed in this transaction, and so may change again when it ends.
@@ -65,6 +68,7 @@ impl State {
             fills: Fills::default(),
             temporary: Temporary::default(),
             uncommitted: Vec::new(),
+            before_savepoints: None,
             stale: Setting::SearchPath.into(),
             unsettled: Touched::default(),
             changes_schema: false,
@@ -110,28 +114,42 @@ impl State {
         self.unsettled.add(Touched::TEMPORARY_TABLES);
     }
 
-    pub fn note_completion(&mut self, is_rollback: bool, snapshots: &Snapshots) {
-        if is_rollback {
-            self.note_rollback();
+    /// `statement` has ended with the command tag `tag`.
+    pub fn note_completion(&mut self, tag: &[u8], statement: Option<&Enforced>, snapshots: &Snapshots) {
+        match tag {
+            b"SAVEPOINT\0" => self.before_savepoints = self.before_savepoints.or(Some(self.uncommitted.len())),
+            b"ROLLBACK\0" => self.note_rollback(statement),
+            // Inside a batch, the next transaction can start without a ReadyForQuery.
+            b"COMMIT\0" => self.forget_uncommitted(),
+            _ => {}
         }
         if self.changes_schema {
             snapshots.suspect();
         }
     }
 
-    /// A construct that was filled in the transaction may hold rows that never were, or those of an earlier fill.
-    pub fn note_rollback(&mut self) {
-        if !self.uncommitted.is_empty() {
-            self.uncommitted.drain(..).for_each(|name| drop(self.fills.remove(&name)));
+    /// `statement` has failed, or has rolled back. A construct that was filled in the part that is undone may hold rows
+    /// that never were, or those of an earlier fill.
+    pub fn note_rollback(&mut self, statement: Option<&Enforced>) {
+        if statement.is_some_and(|it| matches!(it.effects().action, Action::Transaction(Transaction::End { .. }))) {
+            self.before_savepoints = None;
+        }
+        let kept = self.before_savepoints.unwrap_or(0);
+        if self.uncommitted.len() > kept {
+            self.uncommitted.drain(kept..).for_each(|name| drop(self.fills.remove(&name)));
             self.rebuild();
         }
     }
 
+    fn forget_uncommitted(&mut self) {
+        self.uncommitted.clear();
+        self.before_savepoints = None;
+    }
+
     /// `is_last` is false if statements of a later transaction have been sent already.
     pub fn note_transaction_end(&mut self, is_last: bool, snapshots: &Snapshots) {
-        self.note_completion(false, snapshots);
+        self.note_completion(b"COMMIT\0", None, snapshots);
         self.stale.add(self.unsettled);
-        self.uncommitted.clear();
         if is_last {
             (self.unsettled, self.changes_schema) = (Touched::default(), false);
         }
@@ -167,6 +185,7 @@ impl Session {
         state.login = state.proof.identity(&snapshot.roster).ok_or_else(removed)?;
         if !Arc::ptr_eq(&snapshot.rules.model, &state.snapshot.rules.model) {
             state.fills.clear();
+            state.forget_uncommitted();
         }
         state.snapshot = snapshot;
         state.rebuild();

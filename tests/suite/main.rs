@@ -16,6 +16,7 @@ mod demo;
 mod differential;
 mod encodings;
 mod exchanges;
+mod generateonly;
 mod governance;
 mod import;
 mod init;

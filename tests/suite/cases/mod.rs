@@ -26,7 +26,11 @@ fn every_case_holds() {
 
 #[test]
 fn context_cases_hold_with_constructs_in_temporary_tables() {
-    let ran = check(&Databases::new(), &[project("tests/cases/context.cases")], &["--inline-construct-rows", "0"]);
+    let ran = check(
+        &Databases::new(),
+        &["context", "savepoints"].map(|name| project(&format!("tests/cases/{name}.cases"))),
+        &["--inline-construct-rows", "0"],
+    );
     assert!(ran > 0 || env::var_os("XDS_CASES").is_some());
 }
 
