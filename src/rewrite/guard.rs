@@ -206,6 +206,7 @@ impl Walker<'_> {
         let Some(source) = self.sources.get_mut(source).map(std::mem::take) else { return Vec::new() };
         let conditions = self.filter_conditions(&source.predicates, source.locked);
         if source.fence.is_some() {
+            self.fenced_tables.extend(source.table);
             *node = self.fence(std::mem::take(node), source, conditions);
         } else if !conditions.is_empty() && (source.nullable || source.enclosed) {
             // Unlike a sub-select, a join keeps the table's primary key for GROUP BY, its system columns and its type.

@@ -99,6 +99,8 @@ pub struct Source {
     pub qualifier: Vec<String>,
     /// A table's own. For anything else they are already inside.
     pub predicates: Vec<Predicate>,
+    /// A filtered table, and its place in the text.
+    pub table: Option<(Oid, i32)>,
     pub tainted: bool,
     /// An outer join adds rows of NULLs to it, or it is the OLD or NEW of a write that may have none.
     pub nullable: bool,

@@ -121,10 +121,10 @@ pub(super) fn walk<'a>(
     environment: &'a Environment,
     for_display: bool,
 ) -> Result<Walked<'a>, Failure> {
-    let mut restricted = 0;
+    let (mut restricted, mut fenced_tables) = (0, Default::default());
     loop {
         let mut walker = Walker::new(environment, request.tokens.free_prefix());
-        (walker.careful, walker.restricted_in_all) = (restricted > 0, restricted);
+        (walker.careful, walker.restricted_in_all, walker.fenced_tables) = (restricted > 0, restricted, fenced_tables);
         (walker.for_display, walker.parameters) = (for_display, parameter_types(request));
         walker.system_columns =
             SYSTEM_COLUMNS.iter().map(|(name, _)| *name).filter(|name| request.tokens.may_name(name)).collect();
@@ -136,6 +136,7 @@ pub(super) fn walk<'a>(
         if walker.careful || !walker.tally.early || walker.tally.restricted == 0 {
             return Ok(Walked { tree, walker, is_verbatim: !is_rewritten });
         }
+        fenced_tables = walker.fenced_tables;
         (restricted, tree) = (walker.tally.restricted, single(request.tokens.text)?.unwrap_or_default());
     }
 }

@@ -54,6 +54,8 @@ pub struct Walker<'a> {
     pub careful: bool,
     /// In a careful walk, what [`Tally::restricted`] comes to for the whole statement.
     pub restricted_in_all: usize,
+    /// The tables that need a fence. A careful walk knows them in time to keep their keys and their row types.
+    pub fenced_tables: BTreeSet<(Oid, i32)>,
     /// What is walked now runs after the statement's last join, so on visible rows only.
     pub late: bool,
     pub tally: Tally,
@@ -108,6 +110,7 @@ impl<'a> Walker<'a> {
             reserved: Vec::new(),
             careful: false,
             restricted_in_all: 0,
+            fenced_tables: BTreeSet::new(),
             late: false,
             tally: Tally::default(),
             for_display: false,

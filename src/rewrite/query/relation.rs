@@ -93,10 +93,11 @@ impl<'a> Walker<'a> {
         let (expansion, output) = self.contents(relation, locked)?;
         // A predicate cannot name a column whose name the aliases have given to another too.
         let is_clouded = !filters.is_empty() && clouds_columns(relation, range.alias.as_ref());
+        let stays = !is_clouded && !self.fenced_tables.contains(&(relation.oid, range.location));
         let hides_own = !filters.is_empty() || !trims.is_empty();
         self.tally.restricted += usize::from(hides_own);
         let item = match expansion {
-            None if !is_clouded && trims.is_empty() && (filters.is_empty() || relation.kind != RelationKind::View) => {
+            None if stays && trims.is_empty() && (filters.is_empty() || relation.kind != RelationKind::View) => {
                 self.in_place(range, relation, output, &filters, locked)?
             }
             expansion => {
@@ -149,6 +150,7 @@ impl<'a> Walker<'a> {
         let row = item.as_row(relation);
         let predicates = filters.iter().map(|filter| self.predicate(filter, &row)).collect::<Walk<_>>()?;
         if let Some(source) = self.sources.get_mut(source) {
+            source.table = (!filters.is_empty()).then_some((relation.oid, range.location));
             (source.qualifier, source.predicates, source.locked) = (item.qualifier.clone(), predicates, locked);
         }
         Ok(Item { shape: if relation.kind == RelationKind::View { Shape::Derived } else { Shape::Table }, ..item })
@@ -180,7 +182,7 @@ impl<'a> Walker<'a> {
     }
 
     /// Lets the system columns that the statement names out of a table's sub-select. Returns whether there are any.
-    fn pass_system_columns(&self, entry: &mut Node, relation: &Relation) -> bool {
+    fn pass_system_columns(&mut self, entry: &mut Node, relation: &Relation) -> bool {
         let Some(Kind::RangeSubselect(subselect)) = &mut entry.node else { return false };
         let Some(Kind::SelectStmt(query)) = subselect.subquery.as_deref_mut().and_then(|query| query.node.as_mut())
         else {
@@ -195,6 +197,8 @@ impl<'a> Walker<'a> {
         query
             .target_list
             .extend(self.system_columns.iter().filter(|_| passes).map(|name| build::target(value(name), name)));
+        let names = self.sources.last_mut().and_then(|source| source.names.as_mut()).filter(|_| passes);
+        names.into_iter().for_each(|names| names.extend(self.system_columns.iter().map(|name| (*name).into())));
         passes && !self.system_columns.is_empty()
     }
 
