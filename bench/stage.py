@@ -122,7 +122,8 @@ def pgbouncer(upstream: int) -> Iterator[Server]:
         (home / "users").write_text("".join(f'"{name}" "{PASSWORD}"\n' for name in (SERVICE, "ann")))
         (home / "ini").write_text(
             f"[databases]\nerp = host=127.0.0.1 port={upstream}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
-            f"listen_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = {home}/users\npool_mode = session\n"
+            f"listen_port = {port}\nunix_socket_dir =\nauth_type = trust\n"
+            f"auth_file = {home}/users\npool_mode = session\n"
         )
         with listening([shutil.which("pgbouncer") or "/usr/sbin/pgbouncer", str(home / "ini")], port, OWNER) as server:
             yield server

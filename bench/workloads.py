@@ -35,9 +35,7 @@ REPORTS = {
         "SELECT g.name, c.name, sum(s.amount) FROM sales_table s JOIN cust_table c ON c.account_num = s.cust_account"
         " JOIN cust_group g ON g.id = c.cust_group GROUP BY 1, 2 ORDER BY 1, 2"
     ),
-    "GROUP BY month": (
-        "SELECT date_trunc('month', delivery_date), sum(amount) FROM sales_table GROUP BY 1 ORDER BY 1"
-    ),
+    "GROUP BY month": ("SELECT date_trunc('month', delivery_date), sum(amount) FROM sales_table GROUP BY 1 ORDER BY 1"),
 }
 TPC_B = """\\set aid random(1, 500000)
 \\set bid random(1, 5)
@@ -60,18 +58,31 @@ class Bench:
     proxy: int
     effort: Effort
 
-    def throughputs(self, runs: list[tuple[Login, str]], clients: int = 1, protocol: str = "simple") -> list[list[float]]:
+    def throughputs(
+        self, runs: list[tuple[Login, str]], clients: int = 1, protocol: str = "simple"
+    ) -> list[list[float]]:
         run = functools.partial(throughput, seconds=self.effort.seconds, clients=clients, protocol=protocol)
         return alternate([functools.partial(run, login, script) for login, script in runs], self.effort.rounds)
 
     def milliseconds(self, logins: list[Login], sql: str, preamble: str = "") -> list[list[float]]:
         require_same_rows([(login, sql.replace(":id", "407")) for login in logins])
-        return [[1000 / rate for rate in rates] for rates in self.throughputs([(login, preamble + sql) for login in logins])]
+        return [
+            [1000 / rate for rate in rates] for rates in self.throughputs([(login, preamble + sql) for login in logins])
+        ]
 
 
 def at_least(work: str, own: list[float], peer_name: str, peer: list[float], target: float) -> Row:
     share = ratio(own, peer)
-    return Row(work, summary(own, "/s"), peer_name, summary(peer, "/s"), f"{share:.2f}×", f"≥ {target}×", share >= target, share)
+    return Row(
+        work,
+        summary(own, "/s"),
+        peer_name,
+        summary(peer, "/s"),
+        f"{share:.2f}×",
+        f"≥ {target}×",
+        share >= target,
+        share,
+    )
 
 
 def faster(work: str, own: list[float], peer_name: str, peer: list[float], target: float | None) -> Row:
@@ -109,7 +120,15 @@ def reports(bench: Bench) -> Iterator[Row]:
         ours, native, tuned = bench.milliseconds(logins, sql)
         yield faster(f"report: {name}", ours, "native", native, 12)
         share = ratio(ours, tuned)
-        yield Row(f"report: {name}", summary(ours, "ms"), "native, tuned", summary(tuned, "ms"), f"{share:.2f}× its time", "≤ 1.1×", share <= 1.1)
+        yield Row(
+            f"report: {name}",
+            summary(ours, "ms"),
+            "native, tuned",
+            summary(tuned, "ms"),
+            f"{share:.2f}× its time",
+            "≤ 1.1×",
+            share <= 1.1,
+        )
 
 
 def indexes(bench: Bench) -> Iterator[Row]:
@@ -145,7 +164,16 @@ def copy_out(bench: Bench) -> Iterator[Row]:
         ours, theirs = alternate([functools.partial(seconds, login) for login in logins], min(bench.effort.rounds, 3))
         peak = proxy.kilobytes("VmHWM") / 1024
     share = ratio(theirs, ours)
-    yield Row("COPY out of 1 GB", summary(ours, "s"), "direct", summary(theirs, "s"), f"{share:.2f}×", "≥ 0.9×", share >= 0.9, share)
+    yield Row(
+        "COPY out of 1 GB",
+        summary(ours, "s"),
+        "direct",
+        summary(theirs, "s"),
+        f"{share:.2f}×",
+        "≥ 0.9×",
+        share >= 0.9,
+        share,
+    )
     yield Row("COPY out of 1 GB: peak memory", f"{peak:.0f} MB", "", "", "", "< 50 MB", peak < 50)
 
 
@@ -181,10 +209,14 @@ def scale(bench: Bench) -> Iterator[Row]:
         Login(bench.database, SERVICE).psql(f"CREATE DATABASE scale{tables}")
         owner = Login(bench.database, SERVICE, f"scale{tables}")
         parent = "REFERENCES t{}".format
-        owner.psql("".join(
-            f"CREATE TABLE t{n} (id int {parent(n - n % 10) if n % 10 else 'PRIMARY KEY'}, owner text, amount numeric);"
-            for n in range(tables)
-        ) + "INSERT INTO t0 VALUES (1, 'u0', 1); INSERT INTO t1 VALUES (1, 'u0', 1); ANALYZE t0, t1;")
+        owner.psql(
+            "".join(
+                f"CREATE TABLE t{n} (id int {parent(n - n % 10) if n % 10 else 'PRIMARY KEY'},"
+                " owner text, amount numeric);"
+                for n in range(tables)
+            )
+            + "INSERT INTO t0 VALUES (1, 'u0', 1); INSERT INTO t1 VALUES (1, 'u0', 1); ANALYZE t0, t1;"
+        )
         roles = "".join(f"  R{n}: {{}}\n" for n in range(tables // 10))
         policies = "".join(
             f"  P{n}: {{primary_table: t{n * 10}, query: SELECT * FROM t{n * 10} WHERE owner = xds.user_id(),"
@@ -203,14 +235,37 @@ def scale(bench: Bench) -> Iterator[Row]:
     ours, small = alternate([functools.partial(start, setup) for setup in (whole, tenth)], bench.effort.rounds)
     work, growth = "1,000 policies, 10,000 tables and users", ratio(ours, small)
     is_met = statistics.median(ours) <= 2 and growth <= 12
-    yield Row(f"{work}: ready", summary(ours, "s"), "a tenth", summary(small, "s"), f"{growth:.1f}× its time", "≤ 2 s, ≤ 12×", is_met)
+    yield Row(
+        f"{work}: ready",
+        summary(ours, "s"),
+        "a tenth",
+        summary(small, "s"),
+        f"{growth:.1f}× its time",
+        "≤ 2 s, ≤ 12×",
+        is_met,
+    )
     with stage.proxy(*whole) as large, stage.proxy(*tenth) as little:
         logins = [Login(large.port, "u0", whole[0].database), Login(little.port, "u0", tenth[0].database)]
         ours, small = bench.milliseconds(logins, "SELECT amount FROM t1 WHERE id = 1")
     growth = ratio(ours, small)
-    yield Row(f"{work}: a statement", summary(ours, "ms"), "a tenth", summary(small, "ms"), f"{growth:.2f}× its time", "the same, within 5%", growth <= 1.05)
+    yield Row(
+        f"{work}: a statement",
+        summary(ours, "ms"),
+        "a tenth",
+        summary(small, "ms"),
+        f"{growth:.2f}× its time",
+        "the same, within 5%",
+        growth <= 1.05,
+    )
 
 
 WORKLOADS: list[Callable[[Bench], Iterator[Row]]] = [
-    look_ups, writes, reports, indexes, constructs, copy_out, idle_connections, scale,
+    look_ups,
+    writes,
+    reports,
+    indexes,
+    constructs,
+    copy_out,
+    idle_connections,
+    scale,
 ]
