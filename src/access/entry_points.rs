@@ -25,6 +25,11 @@ impl EntryPoints {
         Self(model.entry_points.iter().map(|(name, entry)| (name.clone(), Needs::of(entry, model, catalog))).collect())
     }
 
+    /// The tables that any entry point needs.
+    pub fn tables(&self) -> impl Iterator<Item = &TableName> {
+        self.0.values().flat_map(|needs| needs.tables.keys())
+    }
+
     /// Each entry point that `privilege` opens, once, at the highest level. One whose key is off leads nowhere.
     pub fn opened_by<'a>(&'a self, privilege: &'a Privilege, model: &'a Model, keys: &Keys) -> Vec<Opened<'a>> {
         let mut grants: Vec<_> = privilege.entry_points.iter().filter(|(_, level)| *level > Level::NoAccess).collect();

@@ -62,6 +62,8 @@ impl Denial {
 }
 
 impl Command {
+    pub const ALL: [Self; 4] = [Self::Select, Self::Insert, Self::Update, Self::Delete];
+
     pub fn level(self) -> Level {
         match self {
             Self::Select => Level::Read,
@@ -71,7 +73,7 @@ impl Command {
         }
     }
 
-    fn needs_grant(self, authorization: AosAuthorization) -> bool {
+    pub fn needs_grant(self, authorization: AosAuthorization) -> bool {
         match authorization {
             AosAuthorization::None => false,
             AosAuthorization::CreateDelete => matches!(self, Self::Insert | Self::Delete),
@@ -81,7 +83,7 @@ impl Command {
         }
     }
 
-    fn is_in(self, operation: Operation) -> bool {
+    pub fn is_in(self, operation: Operation) -> bool {
         match operation {
             Operation::Select => self == Self::Select,
             Operation::Insert => self == Self::Insert,

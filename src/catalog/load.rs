@@ -24,19 +24,21 @@ pub async fn load(client: &mut Client) -> Result<Catalog, Error> {
     transaction.batch_execute(settings).await?;
 
     type Reader = fn(&mut Catalog, &Row) -> Result<(), Error>;
-    let steps: [(&str, Reader); 9] = [
+    let steps: &[(&str, Reader)] = &[
         (include_str!("queries/server.sql"), server),
         (include_str!("queries/schemas.sql"), schema),
         (include_str!("queries/relations.sql"), relation),
         (include_str!("queries/columns.sql"), columns),
         (include_str!("queries/constraints.sql"), constraint),
+        (include_str!("queries/indexes.sql"), index),
+        (include_str!("queries/triggers.sql"), trigger),
         (include_str!("queries/types.sql"), data_type),
         (include_str!("queries/functions.sql"), function),
         (include_str!("queries/operators.sql"), operator),
         (include_str!("queries/casts.sql"), cast),
     ];
     let mut catalog = Catalog::default();
-    for (query, read) in steps {
+    for &(query, read) in steps {
         transaction.query_typed(query, &[]).await?.iter().try_for_each(|row| read(&mut catalog, row))?;
     }
     transaction.commit().await?;
@@ -98,6 +100,8 @@ fn relation(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
         primary_key: Vec::new(),
         foreign_keys: Vec::new(),
         exclusions: Vec::new(),
+        indexed: Vec::new(),
+        triggers: Vec::new(),
         view,
         has_rules: row.try_get("has_rules")?,
         changes_updates: row.try_get("changes_updates")?,
@@ -134,8 +138,21 @@ fn constraint(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
             referenced: row.try_get("confrelid")?,
             columns: columns.into_iter().zip(row.try_get::<_, Vec<String>>("referenced")?).collect(),
             firm: row.try_get("firm")?,
+            cascades: row.try_get("cascades")?,
         }),
     }
+    Ok(())
+}
+
+fn index(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let Some(relation) = catalog.relations.by_oid.get_mut(&row.try_get("indrelid")?) else { return Ok(()) };
+    relation.indexed.push(row.try_get("attname")?);
+    Ok(())
+}
+
+fn trigger(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let Some(relation) = catalog.relations.by_oid.get_mut(&row.try_get("tgrelid")?) else { return Ok(()) };
+    relation.triggers.push((row.try_get("tgname")?, row.try_get("tgfoid")?));
     Ok(())
 }
 

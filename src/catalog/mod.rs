@@ -59,6 +59,10 @@ pub struct Relation {
     pub foreign_keys: Vec<ForeignKey>,
     /// The columns of each exclusion constraint, those inside expressions too.
     pub exclusions: Vec<Vec<String>>,
+    /// The first column of each index.
+    pub indexed: Vec<String>,
+    /// The name and the function of each trigger.
+    pub triggers: Vec<(String, Oid)>,
     pub view: Option<View>,
     /// It has a rule that rewrites writes.
     pub has_rules: bool,
@@ -103,6 +107,8 @@ pub struct ForeignKey {
     pub columns: Vec<(String, String)>,
     /// It holds for every row, after every statement.
     pub firm: bool,
+    /// A change of the referenced row changes or deletes the referencing ones.
+    pub cascades: bool,
 }
 
 pub struct View {

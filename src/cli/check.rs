@@ -4,31 +4,45 @@ use std::io::IsTerminal;
 
 use clap::Args;
 
-use super::{Policies, UpstreamParser, block_on, print};
+use super::reviewed::Database;
+use super::{Policies, print};
 use crate::policy;
-use crate::review;
-use crate::server::{self, Problem};
-use crate::wire::Upstream;
+use crate::review::{self, Advice};
+use crate::server::Problem;
 
-/// Find mistakes in the policy files; with a database, in their fit to it too
+/// Find mistakes in the policy files, and give advice; with a database, on their fit to it too
 #[derive(Args)]
 #[command(after_help = "Example:\n  xds check --policies policies --upstream postgresql://xds_service@localhost/erp")]
 pub struct Check {
     #[command(flatten)]
     policies: Policies,
-    /// The database, as a libpq URL
-    #[arg(long, env = "XDS_UPSTREAM", value_name = "URL", hide_env_values = true, value_parser = UpstreamParser)]
-    upstream: Option<Upstream>,
+    #[command(flatten)]
+    database: Database,
+    /// Fail if there is advice that is not silenced
+    #[arg(long, env = "XDS_STRICT", value_parser = clap::builder::BoolishValueParser::new())]
+    strict: bool,
+    /// Leave out this advice, named as KIND or KIND/SUBJECT, as `silenced_advice` in the files does
+    #[arg(long, env = "XDS_SILENCE", value_name = "NAME", value_delimiter = ',')]
+    silence: Vec<String>,
 }
 
 impl Check {
     pub fn run(self) -> Result<(), Problem> {
-        let Some(upstream) = &self.upstream else {
-            policy::load(&self.policies.folder)?;
-            return print("The policy files are valid. With --upstream, their tables and SQL are checked too.");
-        };
-        let advice = review::advise(&block_on(server::load(&self.policies.folder, upstream))?.rules);
-        eprint!("{}", policy::render(&advice, std::io::stderr().is_terminal()));
-        print("The policy files are valid, and fit the database.")
+        let reviewed = self.database.load(&self.policies.folder)?;
+        let survey = reviewed.survey(&[]);
+        let advice = review::advise(&survey, &self.silence)?;
+        let warnings: Vec<_> = advice.iter().filter(|advice| !advice.is_silenced).map(Advice::named).collect();
+        if !warnings.is_empty() {
+            let color = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+            eprintln!("{}", policy::render(&warnings, color));
+            eprintln!("To silence a warning, list the name in its brackets under `silenced_advice`.");
+            if self.strict {
+                return Err(format!("--strict allows no warning, and this check has {}", warnings.len()).into());
+            }
+        }
+        print(match survey.catalog() {
+            Some(_) => "The policy files are valid, and fit the database.",
+            None => "The policy files are valid. With --upstream, their tables and SQL are checked too.",
+        })
     }
 }

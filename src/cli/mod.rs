@@ -1,16 +1,21 @@
 //! The command line. Each command has a file.
 
+mod access;
 mod check;
 mod completions;
 pub mod demo;
 mod entrance;
+mod diff;
 mod import;
 mod init;
+mod licenses;
 mod password;
 mod progress;
+mod reviewed;
 mod rewrite;
 mod schema;
 mod serve;
+mod why;
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
@@ -37,6 +42,10 @@ enum Command {
     Completions(completions::Completions),
     Check(check::Check),
     Rewrite(rewrite::Rewrite),
+    Access(access::Access),
+    Why(why::Why),
+    Diff(diff::Diff),
+    Licenses(licenses::Licenses),
     Password(password::Password),
 }
 
@@ -89,10 +98,15 @@ pub fn main() -> ExitCode {
         Command::Completions(completions) => completions.run(),
         Command::Check(check) => check.run(),
         Command::Rewrite(rewrite) => rewrite.run(),
+        Command::Access(access) => access.run(),
+        Command::Why(why) => why.run(),
+        Command::Diff(diff) => diff.run(),
+        Command::Licenses(licenses) => licenses.run(),
         Command::Password(password) => password.run(),
     });
     match work.map(|thread| thread.join()) {
         Ok(Ok(Ok(()))) => return ExitCode::SUCCESS,
+        Ok(Ok(Err(Problem::Findings))) => {}
         Ok(Ok(Err(problem))) => eprintln!("{}", problem.render(is_terminal)),
         Ok(Err(_)) => {}
         Err(error) => eprintln!("error: cannot start a thread: {error}"),

@@ -3,7 +3,6 @@
 use clap::Args;
 
 use super::{Policies, UpstreamParser, block_on, print};
-use crate::policy::Diagnostic;
 use crate::rewrite::{Environment, Failure, Fills, Request, Setting, Settings, Tokens, check_setting, show, split};
 use crate::server::{self, Problem};
 use crate::wire::Upstream;
@@ -32,9 +31,7 @@ pub struct Rewrite {
 impl Rewrite {
     pub fn run(self) -> Result<(), Problem> {
         let loaded = block_on(server::load(&self.policies.folder, &self.upstream))?;
-        let unknown = Diagnostic::error(format!("user `{}` is unknown or disabled", self.user));
-        let known = loaded.rules.model.users.keys().map(String::as_str).filter(|name| *name != self.user);
-        let identity = loaded.roster.identity(&self.user).ok_or_else(|| vec![unknown.suggest(&self.user, known)])?;
+        let identity = super::reviewed::identity(&loaded.roster, &self.user)?;
         let search_path = loaded.rules.catalog.server.default_search_path.clone();
         let settings =
             Settings { context: self.context.clone().unwrap_or_default(), search_path, ..Settings::new(&self.user) };

@@ -221,6 +221,14 @@ pub enum Level {
     Delete,
 }
 
+impl Level {
+    pub const ALL: [Self; 6] = [Self::NoAccess, Self::Read, Self::Update, Self::Create, Self::Correct, Self::Delete];
+
+    pub fn name(self) -> &'static str {
+        <Self as super::format::Choice>::NAMES.get(self as usize).copied().unwrap_or_default()
+    }
+}
+
 /// The operations on a table that need a grant.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum AosAuthorization {

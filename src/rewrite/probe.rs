@@ -8,7 +8,7 @@ use super::scope::{Item, Output};
 use super::statement::walk;
 use super::walker::{Origin, Walk, Walker};
 use super::{Enforced, Environment, Failure, Refusal, Request, Tokens};
-use crate::access::{Link, Rules, Step, Subject};
+use crate::access::{Condition, Link, Rules, Step, Subject};
 use crate::catalog::Relation;
 use crate::policy::{ConstrainedTable, Diagnostic, SYSTEM_ADMINISTRATOR, Sql};
 use crate::sql::{Layout, Node, Printed, build, print};
@@ -177,6 +177,11 @@ pub fn assignment_query(rules: &Arc<Rules>, sql: &Sql) -> Result<Enforced, Refus
     walker.for_display = true;
     let printed = print(user_ids(&mut walker, sql)?, Layout::Compact).map_err(|_| Refusal::not_understood("query"))?;
     Ok(Enforced::own(printed.text))
+}
+
+/// A rule's predicate for nobody in particular, in which the user's name is `'0'`.
+pub fn predicate_of_files(rules: &Arc<Rules>, condition: &Condition) -> Option<String> {
+    super::predicate_text(&Environment::of_files(rules), condition)
 }
 
 /// The checked server methods whose bodies cannot be read.

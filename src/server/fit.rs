@@ -20,6 +20,8 @@ const MIN_VERSION: i32 = 140_000;
 pub enum Problem {
     Files(Vec<Diagnostic>),
     Other(String),
+    /// The result says what is wrong, and only the exit status is left to give.
+    Findings,
 }
 
 impl From<Vec<Diagnostic>> for Problem {
@@ -44,6 +46,7 @@ impl Problem {
     pub fn render(&self, color: bool) -> String {
         match self {
             Self::Files(diagnostics) => policy::render(diagnostics, color).trim_end().into(),
+            Self::Findings => String::new(),
             Self::Other(message) => format!("error: {message}"),
         }
     }

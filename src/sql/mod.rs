@@ -3,6 +3,7 @@
 pub mod build;
 mod copy_options;
 mod encoding;
+pub mod fields;
 mod name;
 mod outline;
 mod parse;

@@ -1,20 +1,16 @@
 //! The tables and functions that SQL names, found without a catalog.
-//!
-//! The search runs on the tree's serialized form, where no kind of node can be overlooked. A node there is
-//! `{"node": {"Kind": fields}}`.
 
 use serde_json::Value;
 
 use super::Node;
 use super::ast::CmdType;
+use super::fields::{items, nodes, number, serialized, text, words};
 
 #[derive(Default)]
 pub struct Uses {
     /// Without the names of WITH queries.
     pub tables: Vec<TableUse>,
     pub calls: Vec<Call>,
-    /// `CURRENT_DATE`, `CURRENT_USER` and their like, as `SqlValueFunctionOp`.
-    pub value_functions: Vec<i32>,
 }
 
 pub struct TableUse {
@@ -52,8 +48,7 @@ impl Uses {
     }
 
     fn search(tree: &Node, locked: bool) -> Self {
-        // Serializing fails only for a map whose keys are not strings, and the tree has no maps.
-        let tree = serde_json::to_value(tree).unwrap_or_default();
+        let tree = serialized(tree);
         let mut search = Search { found: Self::default(), scope: Vec::new() };
         search.node(&tree, &Locks { all: locked, names: Vec::new() });
         search.found
@@ -139,11 +134,10 @@ impl<'a> Search<'a> {
             }
             // The second is the call in CALL.
             "FuncCall" | "funccall" => {
-                let mut parts: Vec<_> = nodes(fields, "funcname", "String").map(|it| text(it, "sval").into()).collect();
+                let mut parts: Vec<_> = words(fields, "funcname").into_iter().map(String::from).collect();
                 let (name, arguments) = (parts.pop().unwrap_or_default(), items(fields, "args").len());
                 self.found.calls.push(Call { schema: parts.pop(), name, arguments });
             }
-            "SqlvalueFunction" => self.found.value_functions.extend(number(fields, "op")),
             _ => {}
         }
     }
@@ -172,23 +166,6 @@ impl Locks<'_> {
         let alias = entry.pointer("/alias/aliasname").and_then(Value::as_str);
         self.all || self.names.contains(&alias.unwrap_or(text(entry, "relname")))
     }
-}
-
-fn items<'a>(fields: &'a Value, key: &str) -> &'a [Value] {
-    fields.get(key).and_then(Value::as_array).map_or(&[], Vec::as_slice)
-}
-
-/// The fields of each node of this `kind` in the list `key`.
-fn nodes<'a>(fields: &'a Value, key: &str, kind: &'static str) -> impl Iterator<Item = &'a Value> + Clone + use<'a> {
-    items(fields, key).iter().filter_map(move |item| item.get("node")?.get(kind))
-}
-
-fn text<'a>(fields: &'a Value, key: &str) -> &'a str {
-    fields.get(key).and_then(Value::as_str).unwrap_or_default()
-}
-
-fn number(fields: &Value, key: &str) -> Option<i32> {
-    fields.get(key)?.as_i64()?.try_into().ok()
 }
 
 #[cfg(test)]
@@ -226,10 +203,9 @@ mod tests {
 
     #[test]
     fn calls_are_seen() {
-        let uses = Uses::of(&parse_statement("CALL s.p(f(1, 2), current_user)").unwrap());
+        let uses = Uses::of(&parse_statement("CALL s.p(f(1, 2), 3)").unwrap());
         let calls: Vec<_> =
             uses.calls.iter().map(|it| (it.schema.as_deref(), it.name.as_str(), it.arguments)).collect();
         assert_eq!(calls, [(Some("s"), "p", 2), (None, "f", 2)]);
-        assert_eq!(uses.value_functions.len(), 1);
     }
 }

@@ -1,4 +1,5 @@
 SELECT k.conrelid, k.conname, k.contype, k.confrelid, k.convalidated AND NOT k.condeferrable AS firm,
+       k.confdeltype IN ('c', 'n', 'd') OR k.confupdtype IN ('c', 'n', 'd') AS cascades,
        ARRAY(SELECT a.attname
              FROM unnest(CASE WHEN k.contype <> 'x' THEN k.conkey
                               -- An exclusion constraint's index records the columns inside its expressions.

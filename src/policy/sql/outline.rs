@@ -1,11 +1,10 @@
 //! Searches in a parse tree.
-//!
-//! They run on the tree's serialized form, where no kind of node can be overlooked. A node there is `{"Kind": fields}`.
 
 use serde_json::Value;
 
 use super::place_at;
 use crate::policy::{Placed, Sql};
+use crate::sql::fields::{serialized, walk, words};
 use crate::sql::{Node, Uses};
 
 /// The built-in aggregates whose calls look like any other. The catalog knows the rest.
@@ -59,29 +58,9 @@ pub fn unqualified_tables(sql: &Sql, wanted: impl Fn(&str) -> bool) -> Vec<Place
 }
 
 fn is_aggregate(call: &Value) -> bool {
-    let parts = call.get("funcname").and_then(Value::as_array).into_iter().flatten();
-    let parts: Vec<_> = parts.filter_map(|part| part.pointer("/node/String/sval")?.as_str()).collect();
+    let parts = words(call, "funcname");
     ["agg_star", "agg_distinct", "agg_order", "agg_filter"].iter().any(|field| is_set(call, field))
         || matches!(parts.as_slice(), [name] | ["pg_catalog", name] if AGGREGATES.split(' ').any(|it| it == *name))
-}
-
-fn serialized(node: &Node) -> Value {
-    // Serializing fails only for a map whose keys are not strings, and the tree has no maps.
-    serde_json::to_value(node).unwrap_or_default()
-}
-
-/// Calls `enter` with each field and node below `value`, and goes into those for which it returns true.
-fn walk(value: &Value, enter: &mut impl FnMut(&str, &Value) -> bool) {
-    for (key, child) in children(value) {
-        if enter(key, child) {
-            walk(child, enter);
-        }
-    }
-}
-
-fn children(value: &Value) -> impl Iterator<Item = (&str, &Value)> {
-    let fields = value.as_object().into_iter().flatten().map(|(key, field)| (key.as_str(), field));
-    fields.chain(value.as_array().into_iter().flatten().map(|item| ("", item)))
 }
 
 fn is_set(fields: &Value, key: &str) -> bool {

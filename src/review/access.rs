@@ -1,0 +1,201 @@
+//! What someone may do, and who reaches a table or an entry point, with the paths that give it.
+
+use std::collections::BTreeMap;
+
+use super::holding::Held;
+use super::survey::{Table, TableId, effective, via};
+use super::{Holding, Listing, Survey};
+use crate::access::Command;
+use crate::policy::{AosAuthorization, Level, TableName, TablePattern, UserLicense};
+use crate::sql::identifier;
+
+const COLUMNS: &[&str] = &["kind", "name", "level", "path", "note"];
+
+/// One way in which something is held.
+#[derive(Clone)]
+pub(super) struct Line {
+    pub kind: &'static str,
+    pub name: String,
+    pub level: String,
+    pub path: String,
+    pub note: String,
+}
+
+impl Line {
+    fn new(kind: &'static str, name: impl Into<String>, level: impl Into<String>, path: impl Into<String>) -> Self {
+        Self { kind, name: name.into(), level: level.into(), path: path.into(), note: String::new() }
+    }
+
+    fn note(self, note: impl Into<String>) -> Self {
+        Self { note: note.into(), ..self }
+    }
+}
+
+fn listing(lines: impl IntoIterator<Item = Line>) -> Listing {
+    let rows = lines.into_iter().map(|line| vec![line.kind.into(), line.name, line.level, line.path, line.note]);
+    Listing { name: "access", columns: COLUMNS, rows: rows.collect() }
+}
+
+/// All that `holding` gives. `with_open` adds the tables that need no grant.
+pub fn of(survey: &Survey, holding: &Holding, with_open: bool) -> Listing {
+    let with_open = with_open && holding.administrator.is_none();
+    let mut lines = lines(survey, holding, with_open);
+    let default = survey.model.default_aos_authorization;
+    if with_open && survey.rules.is_none() && default != AosAuthorization::CreateReadUpdateDelete {
+        let path = format!("default_aos_authorization: {default:?}");
+        let place = lines.iter().rposition(|line| line.kind == "table").map_or(0, |last| last + 1);
+        lines.insert(place, Line::new("table", "any other", effective(default, Level::NoAccess), path));
+    }
+    listing(lines)
+}
+
+pub(super) fn lines(survey: &Survey, holding: &Holding, with_open: bool) -> Vec<Line> {
+    let mut lines = match &holding.administrator {
+        Some(path) => vec![Line::new("table", "all", "Delete", path).note("neither filtered nor checked")],
+        None => [table_lines(survey, holding, with_open, None), other_grants(survey, holding)].concat(),
+    };
+    for (name, cause) in &holding.policies {
+        let operation = survey.model.policies.get(*name).map(|policy| format!("{:?}", policy.operation));
+        let tables = survey.constrained.get(name).into_iter().flatten().filter_map(|&id| survey.tables.get(id));
+        let tables: Vec<_> = tables.map(|table| table.text.as_str()).collect();
+        lines.push(
+            Line::new("policy", *name, operation.unwrap_or_default(), &cause.path)
+                .note(format!("on {}", tables.join(", "))),
+        );
+    }
+    for (role, rule) in &holding.withheld {
+        lines.push(Line::new("withheld role", role, "NoAccess", "").note(format!("it would break {rule}")));
+    }
+    let (license, _, path) = holding.license(survey);
+    lines.extend((license > UserLicense::None).then(|| Line::new("user licence", format!("{license:?}"), "", path)));
+    lines
+}
+
+fn table_lines(survey: &Survey, holding: &Holding, with_open: bool, only: Option<TableId>) -> Vec<Line> {
+    let mut ways = BTreeMap::<TableId, Vec<_>>::new();
+    for held in &holding.privileges {
+        let grants = survey.grants.get(held.privilege).into_iter().flatten();
+        for grant in grants.filter(|grant| only.is_none_or(|only| only == grant.table)) {
+            ways.entry(grant.table).or_default().push((held, grant));
+        }
+    }
+    for id in only.map_or(0..survey.tables.len(), |only| only..only + 1).filter(|_| with_open) {
+        ways.entry(id).or_default();
+    }
+    let mut lines = Vec::new();
+    for (table, ways) in ways.iter().filter_map(|(id, ways)| Some((survey.tables.get(*id)?, ways))) {
+        let highest = ways.iter().map(|(_, grant)| grant.level).max().unwrap_or_default();
+        let line = |level, path| Line::new("table", &table.text, table.effective(level), path);
+        let needs_no_grant = table.is_open_to(Command::Select) && table.effective(highest) != highest.name();
+        if with_open && needs_no_grant {
+            lines.push(line(highest, format!("aos_authorization: {:?}", table.authorization)).note(view_note(table)));
+        }
+        // A lower grant still counts where periods cap the highest.
+        let is_capped = table.has_valid_time && ways.iter().any(|(held, grant)| !caps(held, grant.level).is_empty());
+        for (held, grant) in ways.iter().filter(|(_, grant)| grant.level == highest || is_capped) {
+            let note =
+                table.closed.clone().unwrap_or_else(|| if is_capped { caps(held, grant.level) } else { String::new() });
+            let mut line = line(grant.level, format!("{}{}", held.path, grant.via)).note(note);
+            if !with_open && table.closed.is_none() {
+                line.level = grant.level.name().into();
+            }
+            lines.push(line);
+        }
+    }
+    lines
+}
+
+fn view_note(table: &Table) -> &'static str {
+    if table.relation.is_some_and(|relation| relation.view.is_some()) { "a view; its tables decide" } else { "" }
+}
+
+fn caps(held: &Held, level: Level) -> String {
+    let capped = ["past", "current", "future"].iter().zip(held.caps).filter(|(_, cap)| *cap < level);
+    capped.map(|(period, cap)| format!("{period} rows {cap:?}")).collect::<Vec<_>>().join(", ")
+}
+
+/// All but tables and policies, each with the paths that give its highest level.
+fn other_grants(survey: &Survey, holding: &Holding) -> Vec<Line> {
+    const KINDS: [&str; 6] = ["schema", "field", "entry point", "server method", "code permission", "run as"];
+    let mut found = BTreeMap::<_, Vec<(Option<Level>, Line)>>::new();
+    let mut add = |kind, name: String, level: Option<Level>, path: String, off: Option<String>| {
+        let shown = level.map(|level| if off.is_some() { Level::NoAccess } else { level });
+        let line = Line::new(kind, &name, shown.map_or("", Level::name), path).note(off.unwrap_or_default());
+        let ways = found.entry((KINDS.iter().position(|own| *own == kind), name)).or_default();
+        ways.extend((level != Some(Level::NoAccess)).then_some((level, line)));
+    };
+    for Held { privilege: name, path, .. } in &holding.privileges {
+        let Some(privilege) = survey.model.privileges.get(*name) else { continue };
+        for (pattern, level) in &privilege.tables {
+            if let TablePattern::Schema(schema) = &pattern.value {
+                add("schema", identifier(schema), Some(*level), path.clone(), None);
+            }
+        }
+        for (field, level) in &privilege.fields {
+            let declared = survey.model.tables.get(&field.table).and_then(|table| table.fields.get(&field.column));
+            let off = declared.and_then(|field| survey.keys.why_off(field.configuration_key.as_ref()));
+            add("field", format!("{}.{}", field.table, identifier(&field.column)), Some(*level), path.clone(), off);
+        }
+        for (name, level) in &privilege.entry_points {
+            let entry_point = survey.model.entry_points.get(&name.value);
+            if let Some(off) = entry_point.and_then(|it| survey.keys.why_off(it.configuration_key.as_ref())) {
+                add("entry point", name.value.clone(), Some(*level), format!("{path} > {}", name.value), Some(off));
+            }
+        }
+        for opened in survey.opened_by(name) {
+            let path = format!("{path}{}", via(&opened));
+            opened
+                .server_methods()
+                .for_each(|method| add("server method", method.to_string(), None, path.clone(), None));
+            add("entry point", opened.name.into(), Some(opened.level), path, None);
+        }
+        let methods = privilege.server_methods.iter().map(|method| ("server method", method.to_string()));
+        let permissions = privilege.code_permissions.iter().map(|it| ("code permission", format!("{it:?}")));
+        let roles = privilege.run_as.iter().map(|role| ("run as", role.value.clone()));
+        methods.chain(permissions).chain(roles).for_each(|(kind, name)| add(kind, name, None, path.clone(), None));
+    }
+    let highest = |ways: Vec<(Option<Level>, Line)>| {
+        let top = ways.iter().map(|(level, _)| *level).max();
+        ways.into_iter().filter(move |(level, _)| Some(*level) == top).map(|(_, line)| line)
+    };
+    found.into_values().flat_map(highest).collect()
+}
+
+/// The roles and users that reach `name`, with the policies that they are subject to there.
+pub fn to_table(survey: &Survey, name: &TableName) -> Listing {
+    let Some((id, table)) = survey.id(name).zip(survey.table(name)) else { return listing([]) };
+    reaching(survey, |holding, is_user| {
+        let applied = table.policies.iter().filter_map(|(name, _)| holding.policies.get_key_value(name));
+        let applied = applied.map(|(name, cause)| match cause.is_optional {
+            true => format!("policy {name} {}", cause.path),
+            false => format!("policy {name}"),
+        });
+        let mut lines = table_lines(survey, holding, is_user, Some(id));
+        for line in &mut lines {
+            let notes = Some(line.note.clone()).filter(|note| !note.is_empty()).into_iter().chain(applied.clone());
+            line.note = notes.collect::<Vec<_>>().join("; ");
+        }
+        lines
+    })
+}
+
+pub fn to_entry_point(survey: &Survey, name: &str) -> Listing {
+    reaching(survey, |holding, _| {
+        other_grants(survey, holding)
+            .into_iter()
+            .filter(|line| line.kind == "entry point" && line.name == name)
+            .collect()
+    })
+}
+
+fn reaching(survey: &Survey, ways: impl Fn(&Holding, bool) -> Vec<Line>) -> Listing {
+    let roles = survey.model.roles.keys().map(|role| ("role", role.clone(), Holding::of_role(survey, role)));
+    let users = survey.users().map(|user| ("user", user.user.clone(), Holding::of_user(survey, &user)));
+    listing(roles.chain(users).flat_map(|(kind, name, holding)| {
+        let lines = match &holding.administrator {
+            Some(path) => vec![Line::new(kind, "", "Delete", path).note("neither filtered nor checked")],
+            None => ways(&holding, kind == "user"),
+        };
+        lines.into_iter().map(move |line| Line { kind, name: name.clone(), ..line })
+    }))
+}
