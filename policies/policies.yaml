@@ -61,3 +61,11 @@ constructs:
         SELECT t.code FROM territory t JOIN mine ON t.parent = mine.code
       )
       SELECT code FROM mine
+
+# `xds check` warns of what is allowed but likely not meant. These are meant.
+silenced_advice:
+  # Staff see every product, and a representative sees the name of every territory.
+  - unfiltered-reader/public.product
+  - unfiltered-reader/public.territory
+  # No role can read this table.
+  - unconstrained-child/public.territory_manager

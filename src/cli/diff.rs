@@ -14,10 +14,8 @@ use crate::server::Problem;
 #[command(after_help = "Example:\n  git worktree add ../base main\n  xds diff ../base/policies policies")]
 pub struct Diff {
     /// The folder as it was
-    #[arg(env = "XDS_OLD_DIR")]
     old_dir: PathBuf,
     /// The folder as it is to be
-    #[arg(env = "XDS_NEW_DIR")]
     new_dir: PathBuf,
     #[command(flatten)]
     database: Database,

@@ -4,17 +4,19 @@ mod access;
 mod check;
 mod completions;
 pub mod demo;
-mod entrance;
 mod diff;
+mod entrance;
 mod import;
 mod init;
 mod licenses;
 mod password;
 mod progress;
+mod report;
 mod reviewed;
 mod rewrite;
 mod schema;
 mod serve;
+mod test;
 mod why;
 
 use std::io::{IsTerminal, Write};
@@ -44,6 +46,8 @@ enum Command {
     Rewrite(rewrite::Rewrite),
     Access(access::Access),
     Why(why::Why),
+    Test(test::Test),
+    Report(report::Report),
     Diff(diff::Diff),
     Licenses(licenses::Licenses),
     Password(password::Password),
@@ -100,6 +104,8 @@ pub fn main() -> ExitCode {
         Command::Rewrite(rewrite) => rewrite.run(),
         Command::Access(access) => access.run(),
         Command::Why(why) => why.run(),
+        Command::Test(test) => test.run(),
+        Command::Report(report) => report.run(),
         Command::Diff(diff) => diff.run(),
         Command::Licenses(licenses) => licenses.run(),
         Command::Password(password) => password.run(),

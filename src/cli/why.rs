@@ -66,7 +66,7 @@ impl Why {
             let mut rows = rows.map_err(|error| format!("cannot read the rows: {}", describe_error(&error)))?;
             if rows.len() > self.limit.unsigned_abs() as usize {
                 rows.pop();
-                eprintln!("Only the first {} rows are shown. Narrow --where, or raise --limit.", self.limit);
+                eprintln!("More rows match than the limit of {}. Narrow --where, or raise --limit.", self.limit);
             } else if rows.is_empty() {
                 eprintln!("No stored row of {} matches, for any user.", self.table);
             }

@@ -3,13 +3,15 @@
 pub mod access;
 mod advice;
 pub mod diff;
+pub mod expectation;
 mod holding;
 pub mod licenses;
 mod listing;
+pub mod report;
 mod survey;
 pub mod why;
 
 pub use advice::{Advice, advise};
 pub use holding::Holding;
-pub use listing::{Format, Listing, render};
+pub use listing::{Format, Listing, one_line, render};
 pub use survey::Survey;

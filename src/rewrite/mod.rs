@@ -31,7 +31,6 @@ pub use cache::{Cache, Recent};
 pub use construct::{Fill, FillPlan, Fills};
 pub use enforced::{Action, Effects, Enforced, Prepared, Staging, Transaction};
 pub use environment::{Environment, Settings};
-pub use function::body_statements;
 pub use generate::{Shown, predicate_text, show};
 pub use probe::{Probe, assignment_query, audit_functions, predicate_of_files, probes};
 pub use refusal::{Failure, Refusal};

@@ -63,14 +63,21 @@ pub struct Loaded {
 
 pub async fn load(folder: &Path, upstream: &Upstream) -> Result<Loaded, Problem> {
     let files = policy::read_folder(folder)?;
-    let model = Arc::new(policy::merge(&files)?);
+    load_model(policy::merge(&files)?, files, upstream).await
+}
+
+pub(super) async fn load_model(
+    model: Model,
+    files: Vec<Arc<SourceFile>>,
+    upstream: &Upstream,
+) -> Result<Loaded, Problem> {
     let mut client = upstream.client().await?;
     let fingerprint = catalog::fingerprint(&client).await?;
     let catalog = catalog::load(&mut client).await?;
     if catalog.server.version < MIN_VERSION {
         return Err(format!("xds needs PostgreSQL {} or later", MIN_VERSION / 10_000).into());
     }
-    let (rules, roster) = admit(model, Arc::new(catalog), None, &client).await?;
+    let (rules, roster) = admit(Arc::new(model), Arc::new(catalog), None, &client).await?;
     Ok(Loaded { rules, roster, files, fingerprint, client })
 }
 

@@ -5,6 +5,7 @@ mod fit;
 mod keeper;
 mod listener;
 mod monitor;
+mod rehearsal;
 mod shutdown;
 
 use std::net::SocketAddr;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use fit::{Problem, load};
+pub use rehearsal::{Outcome, Rehearsal};
 
 use crate::rewrite::Cache;
 use crate::session::{AuditLog, Entrance, Limits, Metrics, Phase, Shared, Snapshot, Snapshots};

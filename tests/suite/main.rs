@@ -26,6 +26,7 @@ mod long_lists;
 mod manual;
 mod operation;
 mod reload;
+mod report;
 mod review;
 mod role_assignments;
 mod schema_changes;

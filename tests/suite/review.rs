@@ -3,9 +3,10 @@
 use std::path::Path;
 use std::{env, fs};
 
+use chrono::{TimeDelta, Utc};
 use tempfile::TempDir;
 
-use crate::stage::{Databases, Policies, files, run, xds};
+use crate::stage::{Databases, Policies, files, project, run, xds};
 
 #[test]
 fn commands_print_what_is_recorded() {
@@ -65,4 +66,46 @@ fn output(call: &str, folder: &Path, url: &str) -> String {
         .into_iter()
         .flat_map(|(mark, text)| text.lines().map(move |line| format!("{mark} {line}").trim_end().to_owned() + "\n"));
     marked.chain(outcome.status.filter(|&status| status != 0).map(|status| format!("? {status}\n"))).collect()
+}
+
+#[test]
+fn the_example_passes_its_tests_and_a_strict_check() {
+    let databases = Databases::with_schema(include_str!("../../src/cli/demo/erp.sql"));
+    let example = |arguments| {
+        run(xds(arguments).args(["--upstream", &databases.url(), "--policies"]).arg(project("policies")), "")
+    };
+    let (tested, checked) = (example(&["test"]), example(&["check", "--strict"]));
+    assert!(tested.status == Some(0) && tested.stdout.ends_with("7 passed, 0 failed\n"), "{tested:?}");
+    assert_eq!((checked.status, checked.stderr.as_str()), (Some(0), ""));
+}
+
+#[test]
+fn a_licence_is_warned_of_thirty_days_ahead() {
+    // The margin of a day keeps midnight out of it.
+    for (days, status) in [(30, 1), (32, 0)] {
+        let day = (Utc::now() + TimeDelta::days(days)).date_naive();
+        let policies = Policies::fixture(&[]).with("a.yaml", &format!("license_codes: {{A: {{expires: {day}}}}}"));
+        let outcome = run(&mut xds(&["check", "--strict", "--policies", policies.argument()]), "");
+        assert_eq!(
+            (outcome.status, outcome.stderr.contains(&format!("expires on {day}"))),
+            (Some(status), status == 1)
+        );
+    }
+}
+
+/// The review works its levels out from the files, apart from the code that enforces them.
+#[test]
+fn access_lists_the_tables_that_the_proxy_lets_a_user_read() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["governance.yaml"]);
+    let tables = databases.owner().run("SELECT 'public.' || tablename FROM pg_tables WHERE schemaname = 'public'");
+    for user in ["ann", "bob", "mia"] {
+        let mut access = xds(&["access", "--user", user, "--format", "csv", "--upstream", &databases.url()]);
+        let (listed, mut client) =
+            (run(access.args(["--policies", proxy.policies.argument()]), "").stdout, proxy.connect(user));
+        for table in tables.split("; ") {
+            let is_listed = listed.contains(&format!(",{table},")) && !listed.contains(&format!(",{table},NoAccess"));
+            assert_eq!(client.query(&format!("SELECT 1 FROM {table}")).ok(), is_listed, "{user} on {table}");
+        }
+    }
 }

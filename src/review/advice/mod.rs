@@ -5,6 +5,7 @@ mod declarations;
 mod people;
 mod schema;
 mod session;
+mod triggers;
 
 use std::collections::HashSet;
 
@@ -24,7 +25,7 @@ const KINDS: &[(&str, Search)] = &[
     ("unconstrained-child", schema::unconstrained_children),
     ("unindexed-relation", schema::unindexed_relations),
     ("unfiltered-cascade", schema::cascades),
-    ("unfiltered-trigger", schema::triggers),
+    ("unfiltered-trigger", triggers::reaching),
     ("overlapping-periods", schema::overlapping_periods),
     ("client-time-zone", session::time_zone),
     ("current-user", session::current_user),

@@ -39,7 +39,9 @@ impl<'a> People<'a> {
             (Group { names, roles }, Holding::of_user(survey, &user))
         });
         // These roles can go to users whom nobody knows yet.
-        let arriving: BTreeSet<_> = survey.model.role_assignments.values().map(|rule| &rule.role.value).collect();
+        let by_rule = survey.model.role_assignments.values().map(|rule| &rule.role);
+        let by_group = survey.model.groups.values().flat_map(|group| &group.roles);
+        let arriving: BTreeSet<_> = by_rule.chain(by_group).map(|role| &role.value).collect();
         let strangers = arriving.into_iter().map(|role| {
             let group = Group { names: vec![format!("whoever is given `{role}`")], roles: [role.clone()].into() };
             (group, Holding::of_role(survey, role))

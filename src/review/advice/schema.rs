@@ -1,16 +1,15 @@
 //! Advice on the database around the constrained tables. Without a database there is none.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeMap;
 
 use super::{Findings, People};
 use crate::access::{Link, Rules};
 use crate::catalog::types::{DATE, TIMESTAMP};
-use crate::catalog::{Catalog, ForeignKey, Function, Oid, Relation, RelationKind};
+use crate::catalog::{Catalog, ForeignKey, Oid, Relation, RelationKind};
 use crate::policy::{Diagnostic, Policy, ValidTimeState};
 use crate::review::Survey;
 use crate::review::survey::Table;
-use crate::rewrite::body_statements;
-use crate::sql::{Uses, fields, identifier, parse_statement};
+use crate::sql::{fields, identifier};
 
 /// The tables of the database. A partition is left out, since it repeats the keys and triggers of its parent.
 fn tables<'s, 'a>(survey: &'s Survey<'a>) -> impl Iterator<Item = (&'s Table<'a>, &'a Relation)> {
@@ -21,7 +20,9 @@ fn tables<'s, 'a>(survey: &'s Survey<'a>) -> impl Iterator<Item = (&'s Table<'a>
 }
 
 /// A table and the first policy on it.
-fn constrained<'s, 'a>(survey: &'s Survey<'a>, oid: Oid) -> Option<(&'s Table<'a>, &'a str, &'a Policy)> {
+pub type Constrained<'s, 'a> = (&'s Table<'a>, &'a str, &'a Policy);
+
+pub fn constrained<'s, 'a>(survey: &'s Survey<'a>, oid: Oid) -> Option<Constrained<'s, 'a>> {
     let table = survey.table(&survey.catalog()?.relation(oid)?.name)?;
     table.policies.first().map(|(name, policy)| (table, *name, *policy))
 }
@@ -126,58 +127,6 @@ fn follows(rules: &Rules, policy: &str, child: &Relation, key: &ForeignKey) -> b
         Link::Condition(condition) => columns_in(condition, child).iter().eq(key.columns.iter().map(|(own, _)| own)),
     };
     constraint(key.referenced).is_some() && first_steps.any(|step| step.parent == key.referenced && is_key(&step.link))
-}
-
-pub fn triggers(survey: &Survey, _: &People) -> Findings {
-    let Some(catalog) = survey.catalog().filter(|_| !survey.constrained.is_empty()) else { return Vec::new() };
-    let (mut found, mut known) = (BTreeMap::new(), HashMap::new());
-    for (relation, (trigger, oid)) in catalog.relations().flat_map(|it| it.triggers.iter().map(move |own| (it, own))) {
-        let Some(function) = catalog.function(*oid) else { continue };
-        let subject = format!("the trigger `{trigger}` on `{}`", relation.name);
-        let warning = match known.entry(oid).or_insert_with(|| reached(survey, catalog, function)) {
-            Ok(None) => continue,
-            Ok(Some((table, name, policy))) => {
-                Diagnostic::warning(format!("{subject} reaches `{}`, past `{name}`", table.text))
-                    .at(&policy.about.place)
-            }
-            Err(why) => Diagnostic::warning(format!("{subject} may reach a constrained table: {why}")),
-        };
-        let help = "a trigger runs unfiltered; make sure that it shows and changes only what the writer may";
-        found.insert((relation.name.to_string(), trigger), warning.help(help));
-    }
-    found.into_iter().map(|((table, _), warning)| (table, warning)).collect()
-}
-
-/// A constrained table that `function` names: itself, in a view, or in what it calls. Any schema counts for a name
-/// that has none, since the client sets `search_path`.
-fn reached<'s, 'a>(
-    survey: &'s Survey<'a>,
-    catalog: &Catalog,
-    function: &Function,
-) -> Result<Option<(&'s Table<'a>, &'a str, &'a Policy)>, String> {
-    let (mut functions, mut statements, mut seen) = (vec![function], Vec::new(), BTreeSet::new());
-    loop {
-        while let Some(function) = functions.pop() {
-            if !function.is_built_in() && !function.is_compiled() && seen.insert(function.oid) {
-                statements.extend(body_statements(function)?);
-            }
-        }
-        let Some(statement) = statements.pop() else { return Ok(None) };
-        let uses = Uses::of(&statement);
-        let is_in = |written: &Option<String>, schema: &str| written.as_ref().is_none_or(|written| written == schema);
-        for used in &uses.tables {
-            for relation in catalog.relations_named(&used.name).filter(|it| is_in(&used.schema, &it.name.schema)) {
-                if let Some(found) = constrained(survey, relation.oid) {
-                    return Ok(Some(found));
-                }
-                let view = relation.view.as_ref().filter(|_| seen.insert(relation.oid));
-                statements.extend(view.and_then(|view| parse_statement(&view.definition).ok()));
-            }
-        }
-        for call in &uses.calls {
-            functions.extend(catalog.functions_named(&call.name).filter(|it| is_in(&call.schema, &it.schema)));
-        }
-    }
 }
 
 pub fn overlapping_periods(survey: &Survey, _: &People) -> Findings {

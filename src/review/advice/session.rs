@@ -75,8 +75,7 @@ pub fn time_zone(survey: &Survey, _: &People) -> Findings {
             ("AExpr", ..) => {
                 let (left, right) = (node.get("lexpr")?, node.get("rexpr")?);
                 let meets = |a, b| {
-                    operands(a).iter().any(|it| is_present(it))
-                        && operands(b).iter().any(|it| is_local(survey, tree, it))
+                    operands(a).iter().any(is_present) && operands(b).iter().any(|it| is_local(survey, tree, it))
                 };
                 (meets(left, right) || meets(right, left)).then_some("the present beside a column without a time zone")
             }

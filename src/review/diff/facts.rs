@@ -87,6 +87,9 @@ pub fn of_rules(survey: &Survey) -> BTreeMap<Subject, Facts> {
         add("role assignment", name, "query", normal(&assignment.query));
         add("role assignment", name, "every", format!("{:?}", assignment.every));
     }
+    for (name, group) in &model.groups {
+        group.roles.iter().for_each(|role| add("group", name, &format!("role {}", role.value), String::new()));
+    }
     for (name, rule) in &model.segregation_of_duties {
         let mut duties = rule.duties.each_ref().map(|duty| duty.as_str());
         duties.sort_unstable();

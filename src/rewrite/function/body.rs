@@ -19,7 +19,14 @@ impl<'a> Walker<'a> {
             };
             Refusal::denied(format!("xds cannot tell which tables {} touches: {why}", self.signature(function)), hint)
         };
-        let mut statements = body_statements(function).map_err(unreadable)?;
+        let mut statements = match function.language.as_str() {
+            _ if function.kind == FunctionKind::Aggregate || builtin::is_harmless(function) => Ok(Vec::new()),
+            _ if function.is_built_in() => Err("it is built in".into()),
+            "sql" => sql_statements(&function.source),
+            "plpgsql" => plpgsql::statements(&function.source),
+            other => Err(format!("its language is {other}")),
+        }
+        .map_err(unreadable)?;
         if function.defaults.1 > 0 {
             statements.push(
                 parse_statement(&format!("SELECT {}", function.defaults.0)).map_err(|error| unreadable(error.0))?,
@@ -147,17 +154,6 @@ impl<'a> Walker<'a> {
                 None => self.require_nothing_hidden(other, Command::Select, &[]),
             }),
         }
-    }
-}
-
-/// The statements and expressions in a function's body, or why they cannot be seen.
-pub fn body_statements(function: &Function) -> Result<Vec<Node>, String> {
-    match function.language.as_str() {
-        _ if function.kind == FunctionKind::Aggregate || builtin::is_harmless(function) => Ok(Vec::new()),
-        _ if function.is_built_in() => Err("it is built in".into()),
-        "sql" => sql_statements(&function.source),
-        "plpgsql" => plpgsql::statements(&function.source),
-        other => Err(format!("its language is {other}")),
     }
 }
 

@@ -4,7 +4,6 @@ mod body;
 mod builtin;
 mod plpgsql;
 
-pub use body::body_statements;
 pub use builtin::{is_like, is_total};
 
 use super::walker::{Origin, Walk, Walker};

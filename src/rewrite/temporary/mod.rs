@@ -76,6 +76,8 @@ impl TemporaryTable {
             primary_key: Vec::new(),
             foreign_keys: Vec::new(),
             exclusions: Vec::new(),
+            indexed: Vec::new(),
+            triggers: Vec::new(),
             view: None,
             has_rules: false,
             changes_updates: false,

@@ -1,0 +1,4 @@
+module.exports = [
+  require("@eslint/js").configs.recommended,
+  { languageOptions: { globals: { document: "readonly", Event: "readonly" } } },
+];
