@@ -35,7 +35,8 @@ fn sslmode_and_sslrootcert_mean_what_they_do_in_libpq() {
     let expect = |options: &str, expected: &str| {
         let options = options.replace('~', &certificates.path(""));
         let upstream = format!("host=localhost hostaddr=127.0.0.1 port={} dbname=erp {options}", cluster.port());
-        match serve(&upstream, &[("PGUSER", "either"), ("PGPASSFILE", &passwords)]) {
+        let system = certificates.path("ca.crt");
+        match serve(&upstream, &[("PGUSER", "either"), ("PGPASSFILE", &passwords), ("SSL_CERT_FILE", &system)]) {
             Ok(proxy) => {
                 let has_tls = proxy.connect("admin").run("SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()");
                 assert_eq!(has_tls, expected, "{options}");
@@ -60,7 +61,8 @@ fn sslmode_and_sslrootcert_mean_what_they_do_in_libpq() {
     expect("sslmode=verify-ca sslrootcert=~ca.crt host=127.0.0.1", "t");
     expect("sslmode=verify-full sslrootcert=~ca.crt host=127.0.0.1", "not valid for name");
     expect("sslmode=verify-full sslrootcert=~ca.crt", "t");
-    expect("sslrootcert=system", "UnknownIssuer");
+    expect("sslrootcert=system", "t");
+    expect("sslrootcert=system host=127.0.0.1", "not valid for name");
     expect("sslmode=require user=xds sslcert=~server.crt sslkey=~server.key", "t");
 
     machine.serve_tls(&certificates, "other");
