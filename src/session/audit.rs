@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::enforce::{MAX_INLINE_BYTES, aside};
 use super::{Session, Shared, Step};
 use crate::rewrite::{Action, Enforced, Refusal};
-use crate::sql::{first_keyword, without_literals};
+use crate::sql::{first_keyword, parse, without_literals};
 
 /// What all records of a connection start with.
 #[derive(Serialize)]
@@ -16,7 +16,7 @@ pub struct Trail {
     session: String,
     client: SocketAddr,
     user: String,
-    /// The text that is being enforced, without its literals.
+    /// The text that is being enforced.
     #[serde(skip)]
     pub at_hand: String,
 }
@@ -74,16 +74,9 @@ async fn redacted(text: &str) -> String {
 
 impl Session {
     /// Notes the text that a refusal would be about.
-    pub(super) async fn audit_text(&mut self, text: &str) {
+    pub(super) fn audit_text(&mut self, text: &str) {
         if let Some(trail) = &mut self.trail {
-            trail.at_hand = redacted(text).await;
-        }
-    }
-
-    /// With a quote out of place, the words of a literal look like names.
-    pub(super) fn audit_unparsable(&mut self, text: &str) {
-        if let Some(trail) = &mut self.trail {
-            trail.at_hand = first_keyword(text);
+            trail.at_hand = if text.len() <= MAX_INLINE_BYTES { text.into() } else { first_keyword(text) };
         }
     }
 
@@ -105,7 +98,7 @@ impl Session {
         if is_recorded || matches!(statement.effects().action, Action::Transaction(_)) {
             return Ok(());
         }
-        self.audit_text(statement.source()).await;
+        self.audit_text(statement.source());
         Err(self.refuse(&unrecorded()).await)
     }
 
@@ -120,7 +113,9 @@ impl Session {
                 (first_keyword(own.source()), &own.effects().policies[..])
             }
             Some(Some(own)) => (without_literals(own.source()), &own.effects().policies[..]),
-            None if head.is_some() => (trail.at_hand.clone(), &[][..]),
+            // With a quote out of place, the words of a literal look like names.
+            None if head.is_some() && parse(&trail.at_hand).is_err() => (first_keyword(&trail.at_hand), &[][..]),
+            None if head.is_some() => (without_literals(&trail.at_hand), &[][..]),
             // A commit that fails, or the end of the connection.
             _ => (String::new(), &[][..]),
         };

@@ -52,7 +52,7 @@ impl Session {
         tokens: Option<&Tokens<'_>>,
         types: &[Oid],
     ) -> Step<(Arc<Enforced>, u128)> {
-        self.audit_text(text).await;
+        self.audit_text(text);
         // In a failed transaction nothing can be read back, and ROLLBACK must still get through.
         let needs_settings = !tokens.is_some_and(Tokens::controls_transaction);
         if needs_settings {
@@ -113,7 +113,6 @@ impl Session {
         match failure {
             Failure::Refused(refusal) => self.refuse(&refusal).await,
             Failure::Syntax(error) => {
-                self.audit_unparsable(text);
                 self.relay.syntax_error = Some(error.0);
                 let stop = self.fail_with(Enforced::unparsable(text)).await;
                 self.relay.syntax_error = None;

@@ -71,7 +71,7 @@ impl Session {
             Ok(ranges) if ranges.len() > 1 => ranges,
             Ok(_) => whole(),
             Err(failure) => {
-                self.audit_unparsable(text);
+                self.audit_text(text);
                 return Err(self.report(failure, text).await);
             }
         };

@@ -87,7 +87,11 @@ fn no_literal_or_comment_gets_in_whatever_becomes_of_the_statement() {
         "ALTER ROLE bob PASSWORD 'private'",
         "DO $$ private $$",
         "COPY memo FROM STDIN",
+        "CREATE TEMP TABLE scratch AS SELECT 'private'",
         &long,
+        // In a failed transaction the settings cannot be read back, so the next text is never parsed.
+        "BEGIN; SET search_path = public; SELECT 1 / 0",
+        "SELECT 'it's private, isn't it'",
     ] {
         for protocol in [Protocol::Simple, Protocol::Extended] {
             let before = records(&file).len();
