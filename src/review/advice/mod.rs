@@ -1,5 +1,6 @@
 //! What is allowed, but likely not meant. A new kind is a line in [`KINDS`] and its function.
 
+mod account;
 mod coverage;
 mod declarations;
 mod people;
@@ -18,6 +19,7 @@ type Findings = Vec<(String, Diagnostic)>;
 type Search = fn(&Survey, &People) -> Findings;
 
 const KINDS: &[(&str, Search)] = &[
+    ("superuser", account::superuser),
     ("unfiltered-reader", coverage::unfiltered_readers),
     ("writable-trusted-table", coverage::writable_trusted_tables),
     ("policy-for-nobody", coverage::policies_for_nobody),

@@ -7,9 +7,9 @@ use tempfile::TempDir;
 
 use super::{COUNT, MONITOR, await_waiting, metric, monitor_port};
 use crate::stage::message::query;
-use crate::stage::url;
 use crate::stage::{Certificates, Client, Daemon, Databases, Machine, Policies, Proxy, SERVICE};
-use crate::stage::{cluster, eventually, free_port, load_fixture, program, project, psql, start_cluster};
+use crate::stage::{cluster, eventually, free_port, load_fixture, program, project, psql, run, start_cluster};
+use crate::stage::{superuser, url, xds};
 
 #[test]
 fn two_instances_behind_haproxy_outlive_an_instance_and_the_primary() {
@@ -87,8 +87,8 @@ fn no_mode_of_pgbouncer_takes_the_proxys_connections() {
 }
 
 #[test]
-fn the_least_grants_are_enough() {
-    let databases = Databases::new();
+fn the_least_grants_are_enough_and_a_superuser_gets_a_warning() {
+    let (databases, policies) = (Databases::new(), Policies::fixture(&["sales.yaml"]));
     let manual = fs::read_to_string(project("docs/deployment.md")).unwrap();
     let grants = manual.split_once("```sql\n").unwrap().1.split_once("```").unwrap().0;
     let grants = grants.replace("xds_service", "least").replace("DATABASE erp", &format!("DATABASE {}", databases.erp));
@@ -109,4 +109,11 @@ fn the_least_grants_are_enough() {
         ann.ask("COPY memo (id, owner) FROM STDIN", crate::stage::Protocol::Simple, "9\tann\n").tags,
         ["COPY 1"]
     );
+
+    superuser(cluster()).run("CREATE ROLE mighty LOGIN SUPERUSER");
+    for (account, is_warned) in [("least", false), ("mighty", true)] {
+        let upstream = url(account, cluster().port(), &databases.erp);
+        let outcome = run(&mut xds(&["check", "--policies", policies.argument(), "--upstream", &upstream]), "");
+        assert_eq!(format!("{outcome:?}").contains("is a superuser"), is_warned, "{outcome:?}");
+    }
 }
