@@ -175,6 +175,7 @@ async fn start(
     let snapshot = shared.snapshots.current();
     let identity = proof.identity(&snapshot.roster);
     let identity = identity.ok_or_else(|| Refusal::new("28000", "the user has just been removed or disabled"))?;
+    identity.conflicts().for_each(|conflict| tracing::warn!("{conflict}"));
     let (database, served) = (database.filter(|name| !name.is_empty()).unwrap_or(user), shared.upstream.database());
     if database != served {
         let refusal = Refusal::new("3D000", format!("database \"{database}\" is not served here"));

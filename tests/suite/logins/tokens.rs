@@ -118,6 +118,23 @@ fn a_token_logs_in_with_the_roles_of_its_groups() {
 }
 
 #[test]
+fn groups_whose_duties_conflict_grant_nothing_and_bring_their_policies() {
+    let (databases, issuer) = (Databases::new(), Issuer::new());
+    let proxy = issuer.serve(&databases, &[]);
+    let rule = "duties: {Pay: }
+roles: {Payer: {duties: [Pay]}}
+segregation_of_duties: {SellAndPay: {duties: [SalesOrderProcess, Pay]}}
+groups:
+  payers: {roles: [Payer]}";
+    proxy.edit("groups.yaml", "groups:", rule);
+    let mut zed = accepted(&proxy, "zed", &issuer.token(json!({"groups": ["reps", "payers"]})));
+    zed.query("DELETE FROM sales_line").assert_error("42501", "sales_line");
+    assert_eq!(zed.run(COUNT), "4");
+    assert!(proxy.log().contains("role SalesRep grants nothing to user \"zed\""), "{}", proxy.log());
+    accepted(&proxy, "zed", &issuer.token(json!({}))).run("DELETE FROM sales_line");
+}
+
+#[test]
 fn a_token_with_any_fault_looks_like_a_wrong_password() {
     let (databases, issuer) = (Databases::new(), Issuer::new());
     let proxy = issuer.serve(&databases, &[]);
