@@ -24,7 +24,7 @@ const SCHEMA: &str = "pg_temp";
 const RESERVED_PREFIX: &str = "xds_";
 
 /// A temporary table, as the database describes it.
-#[derive(Deserialize, Hash)]
+#[derive(Deserialize)]
 pub struct TemporaryTable {
     pub oid: Oid,
     pub name: String,
@@ -106,9 +106,12 @@ impl FromIterator<TemporaryTable> for TemporaryTables {
     }
 }
 
+/// Without the OIDs, which no rewrite holds. With them, each new table would fill the cache with new entries.
 impl Hash for TemporaryTables {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.values().for_each(|(table, _)| table.hash(state));
+        for (TemporaryTable { oid: _, name, columns, indexes, has_domain_default }, _) in self.0.values() {
+            (name, columns, indexes, has_domain_default).hash(state);
+        }
     }
 }
 
