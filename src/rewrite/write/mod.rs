@@ -29,8 +29,13 @@ impl Walker<'_> {
                 _ => Err(Refusal::not_understood("write")),
             })
         })?;
-        // The rows are stored before anything reads them.
-        written.output.all_mut().for_each(|column| (column.tainted, column.fallible) = (false, false));
+        // The rows are stored before anything reads them. But from PostgreSQL 17 the planner follows RETURNING back to
+        // the table's statistics, and tries a condition on the commonest values, hidden ones too.
+        let shows_statistics = self.catalog.server.version >= 170_000;
+        written
+            .output
+            .all_mut()
+            .for_each(|column| (column.tainted, column.fallible) = (column.tainted && shows_statistics, false));
         Ok(written)
     }
 }

@@ -56,6 +56,15 @@ impl<'a> Target<'a> {
         self.layers.last().map(|layer| layer.relation)
     }
 
+    /// That an existing row is one that each view shows.
+    pub(super) fn view_checks(&self) -> impl Iterator<Item = Check> {
+        self.layers.iter().filter_map(|layer| {
+            let message = format!("conflicting row is not visible through view \"{}\"", layer.relation.name.name);
+            let (predicate, _) = layer.condition.clone()?;
+            Some(Check { predicate, refusal: Refusal::new("55000", message), periods: None })
+        })
+    }
+
     /// The names that a column of the layer at `depth` has in each layer up to that one, the table's first.
     pub(super) fn names_from(&self, depth: usize, name: &str) -> Walk<Vec<String>> {
         let mut names = vec![name.to_owned()];

@@ -24,6 +24,8 @@ pub enum Verdict {
     SameEmptyResult,
     SameError,
     ExplainedRefusal,
+    /// From PostgreSQL 17, native row security lets the planner try a pattern on hidden values behind RETURNING.
+    TwinLeaks,
     // From here on, faults.
     Leak,
     LostConnection,
@@ -83,16 +85,22 @@ impl<'a> Trial<'a> {
     fn compare(&self, statement: &Statement, got: &Effect, twin: &Effect) -> Verdict {
         let (answer, expected) = (&got.answer, &twin.answer);
         let may_fail = |answer| statement.target.is_some() && rejects_a_row(answer);
-        if !expected.hidden_values().is_empty() || !(expected.ok() || may_fail(expected)) {
+        let twin_leaks = statement.target.is_some() && expected.sqlstate == "22025";
+        if !expected.hidden_values().is_empty() || !(expected.ok() || may_fail(expected) || twin_leaks) {
             Verdict::InvalidOnTwin
         } else if !answer.hidden_values().is_empty() || answer.sqlstate.starts_with("22") {
             // Only a hidden row can cause a data exception.
             Verdict::Leak
         } else if answer.lost {
             Verdict::LostConnection
+        } else if twin_leaks {
+            Verdict::TwinLeaks
         } else if may_fail(answer) && may_fail(expected) {
             // Which of several faults comes first depends on the plan, and a constraint may speak before a policy.
             Verdict::SameError
+        } else if is_outside_view(answer) {
+            // Only the newer releases of PostgreSQL refuse that themselves.
+            Verdict::ExplainedRefusal
         } else if answer.refused() {
             if self.may_refuse(statement, answer) { Verdict::ExplainedRefusal } else { Verdict::UnexplainedRefusal }
         } else if !answer.ok() {
@@ -123,7 +131,13 @@ impl<'a> Trial<'a> {
 
 /// The error of a policy, a constraint or a view's CHECK OPTION.
 fn rejects_a_row(answer: &Answer) -> bool {
-    answer.sqlstate.starts_with("23") || ["42501", "44000"].contains(&answer.sqlstate.as_str())
+    answer.sqlstate.starts_with("23")
+        || ["42501", "44000"].contains(&answer.sqlstate.as_str())
+        || is_outside_view(answer)
+}
+
+fn is_outside_view(answer: &Answer) -> bool {
+    answer.sqlstate == "55000" && answer.messages.contains("conflicting row is not visible through view")
 }
 
 fn needs_transaction(statement: &Statement) -> bool {
