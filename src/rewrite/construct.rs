@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::query::Place;
 use super::scope::Output;
 use super::statement::unprintable;
-use super::walker::{Origin, Walk, Walker};
+use super::walker::{Origin, VALUES_PER_EXPANSION, Walk, Walker};
 use super::{Enforced, Environment, Failure, Refusal};
 use crate::access::Subject;
 use crate::catalog::Oid;
@@ -132,6 +132,7 @@ impl Walker<'_> {
                 let output = Output::of(fill.columns.iter().map(|(name, oid)| (name.as_str(), *oid)));
                 let entry = match &fill.rows {
                     Some(rows) => {
+                        self.expand_by(rows.len() * fill.columns.len() / VALUES_PER_EXPANSION)?;
                         let query = self.constant_rows(&output, rows);
                         self.inlined = Some((name.into(), build::statement(query.clone())));
                         build::subselect(query, None, false)

@@ -77,7 +77,7 @@ impl Walker<'_> {
             }
         };
         *node = build::all([std::mem::take(node)].into_iter().chain(companions));
-        Ok(())
+        self.expand_by(0)
     }
 
     /// For a comparison that cannot fail itself. Guarding its operands alone leaves a join its hash table, and an index
@@ -124,8 +124,9 @@ impl Walker<'_> {
     }
 
     /// Makes sure that `node` is evaluated on visible rows only, if it can fail.
-    pub fn guard(&mut self, node: &mut Node, facts: &Facts) {
-        if !facts.risky {
+    fn guard(&mut self, node: &mut Node, facts: &Facts) {
+        // Once the statement has grown too large, it is refused as soon as this condition ends.
+        if !facts.risky || self.expand_by(0).is_err() {
             return;
         }
         let mut tables = BTreeSet::new();
@@ -140,10 +141,11 @@ impl Walker<'_> {
                 None => {}
             }
         }
-        let visible: Vec<_> =
-            tables.into_iter().filter_map(|source| self.sources.get(source)).map(is_visible).collect();
+        let tables: Vec<_> = tables.into_iter().filter_map(|source| self.sources.get(source)).collect();
+        self.expansions +=
+            tables.iter().flat_map(|table| &table.predicates).map(|predicate| predicate.size).sum::<usize>();
+        let visible: Vec<_> = tables.into_iter().map(is_visible).collect();
         if !visible.is_empty() {
-            self.expansions += visible.len();
             *node = build::case(vec![(build::all(visible), std::mem::take(node))], None);
         }
     }

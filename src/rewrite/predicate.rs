@@ -19,6 +19,8 @@ use crate::sql::{Kind, Node, build};
 pub struct Predicate {
     pub node: Node,
     pub has_sublink: bool,
+    /// What each copy of it adds to the statement, as [`Walker::expand`] counts.
+    pub size: usize,
     /// The row's columns that it depends on.
     pub reads: Vec<Read>,
 }
@@ -63,6 +65,7 @@ impl<'a> Walker<'a> {
 
     /// Builds a condition on `row` from SQL of the policy files. What can fail in there is its author's business.
     pub fn on_row(&mut self, row: &Item<'a>, build: impl FnOnce(&mut Self) -> Walk<Node>) -> Walk<Predicate> {
+        let expansions = self.expansions;
         self.expand()?;
         let (before, first_source) = (self.tally, self.sources.len());
         let (node, mut reads) = self.within(Origin::PolicyFile, |walker| {
@@ -72,7 +75,7 @@ impl<'a> Walker<'a> {
         reads.retain(|read| read.source < first_source);
         let has_sublink = self.tally.sublinks != before.sublinks;
         self.tally = before;
-        Ok(Predicate { node, has_sublink, reads })
+        Ok(Predicate { node, has_sublink, reads, size: self.expansions - expansions })
     }
 
     /// An expression of the policy files on one row.

@@ -209,7 +209,7 @@ impl Walker<'_> {
             VariableSetKind::VarSetMulti => return Ok(()),
             VariableSetKind::VarSetDefault | VariableSetKind::VarReset | VariableSetKind::VarSetCurrent => None,
             VariableSetKind::VarSetValue => {
-                Some(set.args.first().and_then(tree::constant).map(text_of).unwrap_or_default())
+                Some(set.args.first().and_then(|value| self.inspect(value)).map(text_of).unwrap_or_default())
             }
             VariableSetKind::Undefined => return Err(Refusal::not_understood("SET")),
         };

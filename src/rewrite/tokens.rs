@@ -34,23 +34,45 @@ impl<'a> Tokens<'a> {
     pub fn of(text: &'a str) -> Result<Self, Failure> {
         require_bounded(text)?;
         let tokens = Self::unbounded(text)?;
-        let is_word = |kind| {
-            !matches!(
-                kind,
-                Token::Iconst
-                    | Token::Fconst
-                    | Token::Sconst
-                    | Token::NullP
-                    | Token::Ascii40
-                    | Token::Ascii41
-                    | Token::Ascii44
-            )
-        };
-        if tokens.tokens.len() > MAX_WORDS && tokens.code().filter(|(kind, _)| is_word(*kind)).count() > MAX_WORDS {
+        if tokens.weight() > MAX_WORDS {
             let refusal = Refusal::new("54001", format!("the statement has more than {MAX_WORDS} names and operators"));
             return Err(refusal.hint("Split it into several statements.").into());
         }
         Ok(tokens)
+    }
+
+    /// How many names and operators the parser's tree will hold. It repeats the source of `SET (a, b) = source` for
+    /// each column, and there literals count too.
+    fn weight(&self) -> usize {
+        use Token::{Ascii40, Ascii41, Ascii44, Ascii61, Ascii91, Ascii93, Fconst, Iconst, NullP, Sconst, Set};
+        #[derive(Clone, Copy)]
+        struct Group {
+            /// How often it is repeated, and how often its current entry is.
+            repeats: usize,
+            entry_repeats: usize,
+            /// If it can be a list of columns, how long that is.
+            columns: Option<usize>,
+        }
+        let (mut outer, mut group) = (Vec::new(), Group { repeats: 1, entry_repeats: 1, columns: None });
+        let (mut weight, mut previous, mut closed, mut has_set) = (0_usize, Set, None, false);
+        for (kind, _) in self.code() {
+            match kind {
+                Ascii40 | Ascii91 => {
+                    let columns = (has_set && matches!(previous, Set | Ascii44)).then_some(1);
+                    let repeats = group.entry_repeats;
+                    outer.push(std::mem::replace(&mut group, Group { repeats, entry_repeats: repeats, columns }));
+                }
+                Ascii41 | Ascii93 => (closed, group) = (group.columns, outer.pop().unwrap_or(group)),
+                Ascii44 => (group.entry_repeats, group.columns) = (group.repeats, group.columns.map(|count| count + 1)),
+                Ascii61 if previous == Ascii41 => {
+                    group.entry_repeats = group.entry_repeats.saturating_mul(closed.unwrap_or(1))
+                }
+                Iconst | Fconst | Sconst | NullP if group.entry_repeats == 1 => {}
+                _ => weight = weight.saturating_add(group.entry_repeats),
+            }
+            (previous, has_set) = (kind, has_set || kind == Set);
+        }
+        weight
     }
 
     pub(super) fn unbounded(text: &'a str) -> Result<Self, SyntaxError> {
@@ -133,5 +155,18 @@ impl<'a> Tokens<'a> {
     /// Where the query starts in `PREPARE name (types) AS query`.
     pub(super) fn after_as(&self) -> Option<usize> {
         self.code().find(|(kind, _)| *kind == Token::As).map(|(_, range)| range.end)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_source_that_the_parser_would_multiply_is_refused() {
+        let nest = |inner| format!("UPDATE t SET (a, b) = (WITH u AS ({inner}) SELECT 1, 2)");
+        let nested = |depth| (0..depth).fold("SELECT".to_owned(), |inner, _| nest(inner));
+        assert!(Tokens::of(&nested(3)).is_ok());
+        assert!(matches!(Tokens::of(&nested(40)), Err(Failure::Refused(refusal)) if refusal.code == "54001"));
     }
 }

@@ -15,7 +15,9 @@ pub type Walk<T> = Result<T, Refusal>;
 const MAX_DEPTH: usize = 2000;
 
 /// Bounds the SQL that a short statement can grow into.
-const MAX_EXPANSIONS: usize = 20_000;
+const MAX_EXPANSIONS: usize = 50_000;
+/// So many columns or constants take the room of one predicate.
+pub const VALUES_PER_EXPANSION: usize = 32;
 
 /// Set in the location of a constant that the client wrote, which the cache may then replace with another.
 pub const CLIENT_LITERAL: usize = 1 << 30;
@@ -156,11 +158,15 @@ impl<'a> Walker<'a> {
         result
     }
 
-    /// Counts one predicate or definition put into the statement.
+    /// Counts a predicate, a definition or an entry of FROM.
     pub fn expand(&mut self) -> Walk<()> {
-        self.expansions += 1;
+        self.expand_by(1)
+    }
+
+    pub fn expand_by(&mut self, count: usize) -> Walk<()> {
+        self.expansions += count;
         if self.expansions > MAX_EXPANSIONS {
-            let message = format!("the statement needs more than {MAX_EXPANSIONS} predicates and view definitions");
+            let message = format!("the statement needs more than {MAX_EXPANSIONS} tables, predicates and definitions");
             return Err(Refusal::new("54001", message).hint("Split it into several statements."));
         }
         Ok(())
@@ -200,4 +206,9 @@ impl<'a> Walker<'a> {
 pub fn too_deep() -> Refusal {
     Refusal::new("54001", format!("the statement is nested more than {MAX_DEPTH} levels deep"))
         .hint("Use a list, an array or a WITH query in place of the deepest chain.")
+}
+
+/// PostgreSQL's own limit on a row's columns, which keeps stars from multiplying them here first.
+pub fn require_width(columns: usize, what: &str) -> Walk<()> {
+    if columns > 1664 { Err(Refusal::new("54011", format!("{what} can have at most 1664 entries"))) } else { Ok(()) }
 }

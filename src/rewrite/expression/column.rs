@@ -7,7 +7,7 @@ use crate::catalog::types::{CID, OID, OPAQUE, TID, XID};
 use crate::catalog::{Oid, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::scope::{Column, Item, Read, Shape, Spelling};
-use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::rewrite::walker::{Origin, Walk, Walker, require_width};
 use crate::sql::ast::{self, AExprKind};
 use crate::sql::{Kind, Node, build, tree};
 
@@ -235,6 +235,7 @@ impl<'a> Walker<'a> {
                 None => nodes.push(node),
             }
             all.extend(star.columns.into_iter().map(|(_, facts)| facts).chain(star.rest));
+            require_width(all.len(), "ROW expressions")?;
         }
         Ok(all)
     }

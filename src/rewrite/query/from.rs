@@ -5,7 +5,7 @@ use crate::catalog::types::{INT8, OPAQUE, RECORD};
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::{Candidate, Facts};
 use crate::rewrite::scope::{Item, Output};
-use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::rewrite::walker::{Origin, VALUES_PER_EXPANSION, Walk, Walker};
 use crate::sql::tree::{self, Parts};
 use crate::sql::{Kind, Node, ast, build};
 
@@ -82,6 +82,7 @@ impl<'a> Walker<'a> {
             }
             _ => Err(Refusal::not_understood("entry of FROM")),
         })?;
+        self.expand_by(1 + item.columns.len() / VALUES_PER_EXPANSION)?;
         self.settle_location(entry);
         if !matches!(&entry.node, Some(Kind::JoinExpr(join)) if join.alias.is_none()) {
             sources.extend(item.reads.first().map(|read| read.source));

@@ -4,7 +4,7 @@ use crate::catalog::types::OPAQUE;
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::Facts;
 use crate::rewrite::scope::{Item, Output, OutputColumn, Shape};
-use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::rewrite::walker::{Origin, Walk, Walker, require_width};
 use crate::sql::{Kind, Node, build, tree};
 
 /// What `*`, `t.*` or `(value).*` stands for.
@@ -60,6 +60,7 @@ impl Walker<'_> {
                 output.columns.push(output_column(name, &facts));
                 all.push(facts);
             }
+            require_width(all.len(), "target lists")?;
         }
         Ok((if is_known { output } else { output.opened() }, all))
     }

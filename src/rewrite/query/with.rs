@@ -4,7 +4,7 @@ use super::Place;
 use crate::catalog::types::OPAQUE;
 use crate::rewrite::Refusal;
 use crate::rewrite::scope::{Item, Output, OutputColumn, WithQuery};
-use crate::rewrite::walker::{Walk, Walker};
+use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::{Kind, ast};
 
 impl<'a> Walker<'a> {
@@ -31,6 +31,10 @@ impl<'a> Walker<'a> {
             let (mut output, returns_nothing) = match query.ctequery.as_deref_mut() {
                 Some(select @ ast::Node { node: Some(Kind::SelectStmt(_)) }) => {
                     (self.select_node(Some(select), place)?, false)
+                }
+                Some(_) if self.levels.len() > 1 && self.origin == Origin::Client => {
+                    let message = "WITH clause containing a data-modifying statement must be at the top level";
+                    return Err(Refusal::new("0A000", message).at(query.location));
                 }
                 Some(write) => self.write(write).map(|written| (written.output, written.only_checks))?,
                 None => return Err(Refusal::not_understood("WITH")),

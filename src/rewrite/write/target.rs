@@ -257,7 +257,7 @@ impl<'a> Walker<'a> {
         }
         if let Some(mut node) = query.where_clause.take().map(|condition| *condition) {
             let Facts { reads, risky, lazy, .. } = self.expression(&mut node)?;
-            layer.condition = Some((Predicate { node, has_sublink: lazy, reads }, risky));
+            layer.condition = Some((Predicate { node, has_sublink: lazy, reads, size: 1 }, risky));
         }
         Ok(Item { fallible: columns.iter().any(|column| column.fallible), columns, ..beneath.clone() })
     }
