@@ -180,7 +180,7 @@ impl<'a> Walker<'a> {
 
         // The client's condition and SET list must not see a hidden row, so that fails first.
         then_check(where_clause, verdict(&rules.old_row));
-        let views: Vec<_> = target.view_checks().collect();
+        let views: Vec<_> = target.view_checks(self.catalog.server.version).collect();
         if let Some(visible) = verdict(rules.filter_checks.iter().map(|(_, check)| check).chain(&views)) {
             let rest = where_clause.take().map(|condition| *condition);
             *where_clause = build::boxed(visible);

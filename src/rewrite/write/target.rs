@@ -56,9 +56,11 @@ impl<'a> Target<'a> {
         self.layers.last().map(|layer| layer.relation)
     }
 
-    /// That an existing row is one that each view shows.
-    pub(super) fn view_checks(&self) -> impl Iterator<Item = Check> {
-        self.layers.iter().filter_map(|layer| {
+    /// That an existing row is one that each view shows. Before 18.7 PostgreSQL does not ask that of an upsert, and
+    /// then only a security barrier needs it.
+    pub(super) fn view_checks(&self, version: i32) -> impl Iterator<Item = Check> {
+        let is_barrier = |layer: &Layer| layer.relation.view.as_ref().is_some_and(|view| view.security_barrier);
+        self.layers.iter().filter(move |layer| version >= 180_007 || is_barrier(layer)).filter_map(|layer| {
             let message = format!("conflicting row is not visible through view \"{}\"", layer.relation.name.name);
             let (predicate, _) = layer.condition.clone()?;
             Some(Check { predicate, refusal: Refusal::new("55000", message), periods: None })
