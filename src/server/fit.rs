@@ -14,8 +14,8 @@ use crate::policy::{self, Diagnostic, Model, SourceFile};
 use crate::rewrite::{audit_functions, probes};
 use crate::wire::{Upstream, describe_error};
 
-/// The oldest PostgreSQL whose catalog has all that the proxy reads.
-const MIN_VERSION: i32 = 140_000;
+/// The oldest PostgreSQL that the proxy is tested with.
+const MIN_VERSION: i32 = 150_000;
 
 pub enum Problem {
     Files(Vec<Diagnostic>),

@@ -48,6 +48,7 @@ impl<'a> Walker<'a> {
     }
 
     pub fn function_call(&mut self, call: &mut ast::FuncCall) -> Walk<(Facts, Vec<Candidate<'a>>)> {
+        let first_read = self.reads.len();
         let arguments = self.expressions(&mut call.args)?;
         let order = self.expressions(&mut call.agg_order)?;
         let filter = self.optional(&mut call.agg_filter)?;
@@ -90,6 +91,11 @@ impl<'a> Walker<'a> {
             // No condition on its result moves below it, so that result only ever comes from visible rows.
             facts.reads.retain(|read| !self.is_own(read));
             facts.risky &= !facts.reads.is_empty();
+            if window.is_none() {
+                // Nor does GROUP BY need to know of its arguments.
+                self.reads.truncate(first_read);
+                self.reads.extend(&facts.reads);
+            }
         }
         if best.iter().any(|candidate| candidate.function.is_built_in() && candidate.function.name == "set_config") {
             self.set_config(call)?;

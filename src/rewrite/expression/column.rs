@@ -163,7 +163,8 @@ impl<'a> Walker<'a> {
 
     pub fn read(&mut self, column: &Column) -> Facts {
         self.reads.extend(&column.reads);
-        let facts = Facts { reads: column.reads.clone(), ..Facts::of(column.type_oid, Varies::PerRow) };
+        let facts =
+            Facts { reads: column.reads.clone(), is_column: true, ..Facts::of(column.type_oid, Varies::PerRow) };
         if column.fallible { self.hazard(facts) } else { facts }
     }
 
@@ -221,7 +222,7 @@ impl<'a> Walker<'a> {
     }
 
     /// Walks a list in which `t.*` stands for the columns of `t`.
-    pub fn row_fields(&mut self, nodes: &mut Vec<Node>) -> Walk<Vec<Facts>> {
+    pub fn row_fields(&mut self, nodes: &mut Vec<Node>, spell_out: bool) -> Walk<Vec<Facts>> {
         let mut all = Vec::new();
         for mut node in std::mem::take(nodes) {
             if !tree::is_star(&node) {
@@ -229,7 +230,7 @@ impl<'a> Walker<'a> {
                 nodes.push(node);
                 continue;
             }
-            let star = self.star(&mut node, false)?;
+            let star = self.star(&mut node, spell_out)?;
             match star.expansion {
                 Some(columns) => nodes.extend(columns),
                 None => nodes.push(node),

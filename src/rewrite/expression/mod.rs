@@ -25,6 +25,8 @@ pub struct Facts {
     /// The types of a row constructor's fields.
     pub fields: Vec<Oid>,
     pub reads: Vec<Read>,
+    /// It is a column, with nothing done to it.
+    pub is_column: bool,
     /// It can fail on some value, or has an effect.
     pub risky: bool,
     pub varies: Varies,
@@ -175,7 +177,7 @@ impl Walker<'_> {
                 }
             }
             Kind::RowExpr(row) => {
-                let args = self.row_fields(&mut row.args)?;
+                let args = self.row_fields(&mut row.args, false)?;
                 Facts { fields: args.iter().map(|arg| arg.type_oid).collect(), ..Facts::around(RECORD, &args) }
             }
             Kind::SqlvalueFunction(value) => Facts::of(value_type(value.op()), Varies::PerStatement),

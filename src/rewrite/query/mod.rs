@@ -11,7 +11,7 @@ pub use from::Locks;
 use super::Refusal;
 use super::expression::{Facts, Varies};
 use super::guard::Clause;
-use super::scope::{Output, OutputColumn, Shape};
+use super::scope::{Output, OutputColumn, Read, Shape};
 use super::walker::{Walk, Walker};
 use crate::catalog::types::OPAQUE;
 use crate::sql::ast::{self, SetOperation, a_const::Val};
@@ -113,7 +113,7 @@ impl Walker<'_> {
         }
         let mut grouped = Vec::new();
         for key in group_clause.iter_mut() {
-            grouped.extend(self.group_key(key, &output, &targets)?);
+            self.group_key(key, &output, &targets, true, &mut grouped)?;
         }
         self.group_dependent_columns(group_clause, &grouped, first_read);
         for bound in [&mut *limit_offset, &mut *limit_count] {
@@ -173,7 +173,7 @@ impl Walker<'_> {
         for row in rows {
             let Some(Kind::List(row)) = &mut row.node else { return Err(Refusal::not_understood("VALUES")) };
             is_known &= !row.items.iter().any(tree::is_star);
-            let cells = self.row_fields(&mut row.items)?;
+            let cells = self.row_fields(&mut row.items, false)?;
             columns.resize(columns.len().max(cells.len()), Vec::new());
             for (kinds, cell) in columns.iter_mut().zip(cells) {
                 match kinds.iter_mut().find(|kind| kind.type_oid == cell.type_oid) {
@@ -221,38 +221,50 @@ impl Walker<'_> {
         Ok(facts)
     }
 
-    /// Returns the facts of a key that is in every group.
-    fn group_key(&mut self, key: &mut Node, output: &Output, targets: &[Facts]) -> Walk<Option<Facts>> {
-        let members = match &mut key.node {
-            Some(Kind::GroupingSet(set)) => &mut set.content,
-            Some(Kind::RowExpr(row)) if row.row_format() == ast::CoercionForm::CoerceImplicitCast => &mut row.args,
-            _ => return self.key(key, output, targets, true).map(Some),
+    /// Adds the keys that are plain columns to `grouped`, each with whether it is in every grouping set.
+    fn group_key(
+        &mut self,
+        key: &mut Node,
+        output: &Output,
+        targets: &[Facts],
+        is_always: bool,
+        grouped: &mut Vec<(Vec<Read>, bool)>,
+    ) -> Walk<()> {
+        let (members, is_always) = match &mut key.node {
+            Some(Kind::GroupingSet(set)) => (&mut set.content, false),
+            Some(Kind::RowExpr(row)) if row.row_format() == ast::CoercionForm::CoerceImplicitCast => {
+                (&mut row.args, is_always)
+            }
+            _ => {
+                let facts = self.key(key, output, targets, true)?;
+                grouped.extend(facts.is_column.then_some((facts.reads, is_always)));
+                return Ok(());
+            }
         };
         self.nested(|walker| {
-            members.iter_mut().try_for_each(|member| walker.group_key(member, output, targets).map(drop))
-        })?;
-        Ok(None)
+            members.iter_mut().try_for_each(|member| walker.group_key(member, output, targets, is_always, grouped))
+        })
     }
 
     /// A table that has become a sub-select has no primary key, so the columns that depend on it join the keys.
-    fn group_dependent_columns(&mut self, keys: &mut Vec<Node>, grouped: &[Facts], first_read: usize) {
+    fn group_dependent_columns(&mut self, keys: &mut Vec<Node>, grouped: &[(Vec<Read>, bool)], first_read: usize) {
         let used = self.reads.get(first_read..).unwrap_or_default();
         for item in self.levels.last().into_iter().flat_map(|level| &level.items) {
             let (Shape::Substituted(table) | Shape::Translated(table)) = item.shape else { continue };
-            let is_grouped = |column: &super::scope::Column| {
-                grouped.iter().any(|key| !key.risky && key.reads == column.reads && key.type_oid == column.type_oid)
-            };
             let is_key = |name: &String| {
-                table.position(name).and_then(|at| item.columns.get(at)).is_some_and(|column| is_grouped(column))
+                let column = table.position(name).and_then(|at| item.columns.get(at));
+                column
+                    .is_some_and(|column| grouped.iter().any(|(reads, is_always)| *is_always && *reads == column.reads))
             };
-            if !table.primary_key.is_empty() && table.primary_key.iter().all(is_key) {
-                let is_used = |read: &super::scope::Read| {
-                    used.iter().any(|other| other.source == read.source && [None, read.column].contains(&other.column))
-                };
-                let dependent =
-                    item.columns.iter().filter(|column| !is_grouped(column) && column.reads.iter().any(is_used));
-                keys.extend(dependent.map(|column| column.reference()));
+            if table.primary_key.is_empty() || !table.primary_key.iter().all(is_key) {
+                continue;
             }
+            let is_used = |read: &Read| {
+                used.iter().any(|other| other.source == read.source && [None, read.column].contains(&other.column))
+            };
+            let ungrouped =
+                item.columns.iter().filter(|column| grouped.iter().all(|(reads, _)| *reads != column.reads));
+            keys.extend(ungrouped.filter(|column| column.reads.iter().any(is_used)).map(|column| column.reference()));
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::rewrite::guard::Clause;
 use crate::rewrite::query::Locks;
 use crate::rewrite::walker::{Walk, Walker};
 use crate::sql::ast::{self, CmdType, MergeMatchKind};
-use crate::sql::{Kind, Node, build};
+use crate::sql::{Kind, Node, build, tree};
 
 impl<'a> Walker<'a> {
     pub(super) fn merge(&mut self, merge: &mut ast::MergeStmt) -> Walk<Written> {
@@ -97,7 +97,14 @@ impl<'a> Walker<'a> {
         if kind == MergeMatchKind::MergeWhenNotMatchedByTarget {
             let hidden = self.level().items.split_off(target_item);
             self.optional(condition)?;
-            self.row_fields(values)?;
+            // The rights on a field are checked by the place of its value.
+            self.row_fields(values, !self.is_verbatim())?;
+            if values.iter().any(tree::is_star) && !self.is_verbatim() {
+                return Err(Refusal::unsupported(
+                    "xds cannot tell which columns * stands for here",
+                    "Name the columns.",
+                ));
+            }
             let assigned =
                 if inserts { self.inserted(target_list, Values::Rows(vec![values]), target)? } else { Vec::new() };
             self.level().items.extend(hidden);
