@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Properties;
 use crate::catalog::{Catalog, RelationKind, SearchPath};
-use crate::policy::{DEFAULT_SCHEMA, EntryPoint, Level, MethodName, Model, Sql, TableName};
+use crate::policy::{DEFAULT_SCHEMA, EntryPoint, Level, MethodName, Model, Sql, TableName, ValidTimeState};
 use crate::sql::{Call, Kind, TableUse, Uses, Verb, parse_statement};
 
 #[derive(Clone, Default)]
@@ -82,10 +83,9 @@ impl Inference<'_> {
     }
 
     fn moves_period(&self, table: &TableName, assigned: &[String]) -> bool {
-        let lineage = self.catalog.and_then(|catalog| Some(catalog.lineage(catalog.table(table)?)));
-        let names = lineage.into_iter().flatten().map(|relation| &relation.name).chain([table]);
-        let mut states = names.filter_map(|name| self.model.tables.get(name)?.valid_time_state.as_ref());
-        states.any(|state| assigned.contains(&state.from) || assigned.contains(&state.to))
+        let found = self.catalog.and_then(|catalog| Some((catalog, catalog.table(table)?)));
+        let moves = |state: &ValidTimeState| assigned.contains(&state.from) || assigned.contains(&state.to);
+        Properties::of(self.model, table, found).periods().any(moves)
     }
 
     fn view_uses(&self, name: &TableName, level: Level) -> Option<Uses> {

@@ -1,24 +1,8 @@
 //! For each command on a table: which grant it needs, which rules filter its rows, and which check them.
 
-use super::system::rewritten_sql_column;
-use super::{Constraint, Periods, Rights, Subject};
+use super::{Command, Constraint, Denial, Periods, Properties, Rights, Subject, Trim};
 use crate::catalog::{Oid, Relation, RelationKind};
-use crate::policy::{AosAuthorization, CodePermission, Field, Level, Operation, Sql, Table, ValidTimeState};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Command {
-    Select,
-    Insert,
-    Update,
-    Delete,
-}
-
-/// Why a user may not do something, and what would allow it.
-#[derive(Clone, Debug)]
-pub struct Denial {
-    pub message: String,
-    pub hint: String,
-}
+use crate::policy::{AosAuthorization, CodePermission, Level, Sql, Table, ValidTimeState};
 
 #[derive(Default, Clone)]
 pub struct Restrictions<'a> {
@@ -44,55 +28,6 @@ pub enum Test<'a> {
     Policy(&'a Constraint),
     Validation { key: &'static str, condition: &'a Sql },
     Period(&'a ValidTimeState, Periods),
-}
-
-/// A column that the user may not read.
-pub struct Trim<'a> {
-    pub position: usize,
-    pub table: &'a Relation,
-    pub mask: Option<&'a Sql>,
-    /// The rows in which it may be read after all.
-    pub except: Option<Condition<'a>>,
-}
-
-impl Denial {
-    pub fn new(message: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { message: message.into(), hint: hint.into() }
-    }
-}
-
-impl Command {
-    pub const ALL: [Self; 4] = [Self::Select, Self::Insert, Self::Update, Self::Delete];
-
-    pub fn level(self) -> Level {
-        match self {
-            Self::Select => Level::Read,
-            Self::Update => Level::Update,
-            Self::Insert => Level::Create,
-            Self::Delete => Level::Delete,
-        }
-    }
-
-    pub fn needs_grant(self, authorization: AosAuthorization) -> bool {
-        match authorization {
-            AosAuthorization::None => false,
-            AosAuthorization::CreateDelete => matches!(self, Self::Insert | Self::Delete),
-            AosAuthorization::UpdateDelete => matches!(self, Self::Update | Self::Delete),
-            AosAuthorization::CreateUpdateDelete => self != Self::Select,
-            AosAuthorization::CreateReadUpdateDelete => true,
-        }
-    }
-
-    pub fn is_in(self, operation: Operation) -> bool {
-        match operation {
-            Operation::Select => self == Self::Select,
-            Operation::Insert => self == Self::Insert,
-            Operation::Update => self == Self::Update,
-            Operation::Delete => self == Self::Delete,
-            Operation::InsertUpdateDelete => self != Self::Select,
-            Operation::AllOperations => true,
-        }
-    }
 }
 
 impl PartialEq for Condition<'_> {
@@ -170,7 +105,11 @@ impl Rights {
                 let (reads, own) = (Command::Select.is_in(policy.operation), command.is_in(policy.operation));
                 if (own || reads && command != Command::Insert) && self.is_subject_to(policy) {
                     if let Some(misfit) = self.rules.misfit(&Subject::Policy(constraint.policy.clone())) {
-                        return Err(closed(relation, &format!("policy {}", constraint.policy), &misfit.message));
+                        return Err(Denial::misfit(
+                            relation,
+                            &format!("policy {}", constraint.policy),
+                            &misfit.message,
+                        ));
                     }
                     add(Test::Policy(constraint), table, reads, own);
                 }
@@ -200,10 +139,10 @@ impl Rights {
 
     fn require_fit(&self, relation: &Relation, table: &Relation) -> Result<(), Denial> {
         if let Some(name) = self.rules.former_name(table.oid) {
-            return Err(closed(relation, "its entry", &format!("the policy files know the table as {name}")));
+            return Err(Denial::misfit(relation, "its entry", &format!("the policy files know the table as {name}")));
         }
         match self.rules.misfit(&Subject::Table(table.name.clone())) {
-            Some(misfit) => Err(closed(relation, "its entry", &misfit.message)),
+            Some(misfit) => Err(Denial::misfit(relation, "its entry", &misfit.message)),
             None => Ok(()),
         }
     }
@@ -233,7 +172,7 @@ impl Rights {
         if command.needs_grant(self.authorization(relation)) {
             let grant = self.grant(relation);
             if grant.level < needed {
-                return Err(missing_table(relation, needed));
+                return Err(Denial::of_table(relation, needed));
             }
             periods = grant.by_period.reaching(needed);
         }
@@ -243,7 +182,7 @@ impl Rights {
                 let grant = self.field_grant(table, name);
                 if grant.level < command.level() {
                     let field = format!("{}.{}", table.name, crate::sql::identifier(name));
-                    return Err(missing(&format!("field {field}"), command.level(), "fields", &field));
+                    return Err(Denial::missing("field", &field, command.level()));
                 }
                 periods = periods.and(grant.by_period.reaching(command.level()));
             }
@@ -253,45 +192,7 @@ impl Rights {
 
     /// The operations on `relation` that need a grant.
     pub fn authorization(&self, relation: &Relation) -> AosAuthorization {
-        let stated = self.declared(relation).find_map(|(_, declared)| declared.aos_authorization);
-        // What protects a view is the rights on its tables.
-        let is_open = relation.view.is_some() || relation.is_system();
-        stated.unwrap_or(if is_open { AosAuthorization::None } else { self.rules.model.default_aos_authorization })
-    }
-
-    pub fn trimmed<'a>(&'a self, relation: &'a Relation) -> Vec<Trim<'a>> {
-        if self.is_administrator() {
-            return Vec::new();
-        }
-        let hidden = rewritten_sql_column(relation);
-        let mut trims =
-            Vec::from_iter(hidden.map(|position| Trim { position, table: relation, mask: None, except: None }));
-        for (table, declared) in self.declared(relation) {
-            for (name, field) in declared.fields.iter().filter(|(_, field)| field.aos_authorization) {
-                let (Some(position), grant) = (relation.position(name), self.field_grant(table, name)) else {
-                    continue;
-                };
-                let readable = grant.by_period.reaching(Level::Read);
-                let except = match self.valid_time(relation) {
-                    _ if grant.level < Level::Read => None,
-                    Some((table, state)) if readable != Periods::ALL => {
-                        Some(Condition { test: Test::Period(state, readable), table, only_in: Vec::new() })
-                    }
-                    _ => continue,
-                };
-                trims.push(Trim { position, table, mask: field.mask.as_ref(), except });
-            }
-        }
-        // These come last, so that they replace a mask.
-        for (table, declared) in self.declared(relation) {
-            let is_off = |field: &Field| self.rules.keys.why_off(field.configuration_key.as_ref()).is_some();
-            let off = declared.fields.iter().filter(|(_, field)| is_off(field));
-            for position in off.filter_map(|(name, _)| relation.position(name)) {
-                trims.retain(|trim| trim.position != position);
-                trims.push(Trim { position, table, mask: None, except: None });
-            }
-        }
-        trims
+        Properties::of(&self.rules.model, &relation.name, Some((&self.rules.catalog, relation))).authorization
     }
 
     /// Whether the user may read every row and field of `relation`.
@@ -300,12 +201,12 @@ impl Rights {
         restrictions.is_ok_and(|found| found.filters.is_empty()) && self.trimmed(relation).is_empty()
     }
 
-    fn valid_time<'a>(&'a self, relation: &'a Relation) -> Option<(&'a Relation, &'a ValidTimeState)> {
+    pub(super) fn valid_time<'a>(&'a self, relation: &'a Relation) -> Option<(&'a Relation, &'a ValidTimeState)> {
         self.declared(relation).find_map(|(table, declared)| Some((table, declared.valid_time_state.as_ref()?)))
     }
 
     /// The entries under `tables` that hold for `relation`, its own first.
-    fn declared<'a>(&'a self, relation: &'a Relation) -> impl Iterator<Item = (&'a Relation, &'a Table)> {
+    pub(super) fn declared<'a>(&'a self, relation: &'a Relation) -> impl Iterator<Item = (&'a Relation, &'a Table)> {
         let lineage = self.rules.catalog.lineage(relation).into_iter();
         lineage.filter_map(|table| Some((table, self.rules.model.tables.get(&table.name)?)))
     }
@@ -320,22 +221,4 @@ fn adopt<'a>(all: &mut Vec<Condition<'a>>, own: Vec<Condition<'a>>, child: Oid) 
             None => all.push(Condition { only_in: vec![child], ..condition }),
         }
     }
-}
-
-pub(super) fn missing_table(relation: &Relation, needed: Level) -> Denial {
-    missing(&format!("table {}", relation.name), needed, "tables", &relation.name.to_string())
-}
-
-fn missing(object: &str, needed: Level, key: &str, name: &str) -> Denial {
-    Denial::new(
-        format!("permission denied for {object}: the access level {needed:?} is needed"),
-        format!("Give one of the user's roles a privilege with `{key}: {{{name}: {needed:?}}}`."),
-    )
-}
-
-fn closed(relation: &Relation, what: &str, why: &str) -> Denial {
-    Denial::new(
-        format!("table {} is closed, because {what} no longer fits the schema: {why}", relation.name),
-        "Correct the policy files or the schema; `xds check --upstream` shows the place.",
-    )
 }

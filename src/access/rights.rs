@@ -3,13 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::grants::{Levels, privileges_of, roles_of};
-use super::restrictions::missing_table;
-use super::{Command, Denial, Opened, Rules};
+use super::{Command, Denial, Levels, Opened, Rules, Standing};
 use crate::catalog::{Function, Oid, Relation};
-use crate::policy::{
-    CodePermission, Context, Level, MethodName, Policy, Privilege, SYSTEM_ADMINISTRATOR, ServerMethod, TablePattern,
-};
+use crate::policy::{CodePermission, Level, MethodName, Policy, Privilege, ServerMethod, TablePattern};
 
 /// All that decides a user's rights, apart from the rules.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,9 +22,7 @@ pub struct Identity {
 pub struct Rights {
     pub rules: Arc<Rules>,
     pub identity: Identity,
-    administrator: bool,
-    roles: BTreeSet<String>,
-    privileges: Vec<(String, Levels)>,
+    standing: Standing,
     /// The grants on each table that has been asked for. A privilege can name thousands.
     levels: Mutex<HashMap<Oid, Grant>>,
 }
@@ -60,23 +54,15 @@ impl Grant {
 
 impl Rights {
     pub fn new(rules: Arc<Rules>, identity: Identity) -> Self {
-        let direct = || identity.roles.iter().map(String::as_str);
-        let mut roles = roles_of(&rules.model, direct());
-        if !identity.sysadmin_mode {
-            roles.remove(SYSTEM_ADMINISTRATOR);
-        }
-        let privileges = privileges_of(&rules.model, direct()).into_iter().collect();
-        let administrator = roles.contains(SYSTEM_ADMINISTRATOR);
-        roles.extend(roles_of(&rules.model, identity.withheld.keys().map(String::as_str)));
-        Self { rules, identity, administrator, roles, privileges, levels: Mutex::default() }
+        Self { standing: Standing::new(&rules.model, &identity), rules, identity, levels: Mutex::default() }
     }
 
     pub fn is_administrator(&self) -> bool {
-        self.administrator
+        self.standing.is_administrator
     }
 
     pub fn has(&self, permission: CodePermission) -> bool {
-        self.administrator || self.privileges().any(|(privilege, _)| privilege.code_permissions.contains(&permission))
+        self.standing.has(&self.rules.model, permission)
     }
 
     /// Fails unless the user has `permission`, which `purpose` needs.
@@ -94,7 +80,7 @@ impl Rights {
     pub fn require_run_as(&self, other: &str, roles: &BTreeSet<String>) -> Result<(), Denial> {
         self.require(CodePermission::RunAs, "acting for another user")?;
         let listed = |role: &String| {
-            self.administrator
+            self.is_administrator()
                 || self.privileges().flat_map(|(privilege, _)| &privilege.run_as).any(|r| r.value == *role)
         };
         if roles.is_empty() || !roles.iter().all(listed) {
@@ -106,16 +92,7 @@ impl Rights {
     }
 
     pub fn is_subject_to(&self, policy: &Policy) -> bool {
-        let applies = match &policy.context {
-            Context::RoleName(role) => self.roles.contains(&role.value),
-            Context::RoleProperty(property) => {
-                let mut roles = self.roles.iter().filter_map(|name| self.rules.model.roles.get(name));
-                roles.any(|role| role.context_string.as_ref() == Some(&property.value))
-            }
-            Context::ContextString(context) => self.identity.context == context.value,
-            Context::Always => true,
-        };
-        applies && policy.enabled && !self.has(CodePermission::SkipXds)
+        self.standing.is_subject_to(&self.rules.model, policy, &self.identity.context)
     }
 
     /// The entry of `server_methods` that covers `function`; that of its own overload comes first.
@@ -138,7 +115,7 @@ impl Rights {
     pub fn require_grant(&self, relation: &Relation, command: Command) -> Result<(), Denial> {
         match self.level(relation) >= command.level() {
             true => Ok(()),
-            false => Err(missing_table(relation, command.level())),
+            false => Err(Denial::of_table(relation, command.level())),
         }
     }
 
@@ -184,6 +161,6 @@ impl Rights {
     }
 
     fn privileges(&self) -> impl Iterator<Item = (&Privilege, Levels)> {
-        self.privileges.iter().filter_map(|(name, cap)| Some((self.rules.model.privileges.get(name)?, *cap)))
+        self.standing.privileges(&self.rules.model)
     }
 }

@@ -8,7 +8,9 @@ use chrono::{DateTime, Utc};
 use super::{Constraint, EntryPoints, Keys, table_named};
 use crate::catalog::types::{DATE, TIMESTAMP, TIMESTAMPTZ};
 use crate::catalog::{Catalog, Function, Oid, Relation, SearchPath};
-use crate::policy::{Diagnostic, EntryPoint, MethodName, Model, Place, Privilege, Table, TableName, TablePattern};
+use crate::policy::{
+    Diagnostic, EntryPoint, MethodName, Model, Place, Privilege, Table, TableName, TablePattern, closest,
+};
 use crate::sql::{Uses, identifier, split_name};
 
 #[derive(Clone)]
@@ -129,6 +131,14 @@ fn names(catalog: &Catalog, name: &MethodName, function: &Function) -> bool {
         && name.arguments.as_ref().is_none_or(|types| types.iter().map(resolve).eq(parameters()))
 }
 
+pub(crate) fn no_such_table(catalog: &Catalog, name: &TableName) -> Diagnostic {
+    let error = Diagnostic::error(format!("table `{name}` does not exist"));
+    let elsewhere = catalog.relations_named(&name.name).map(|other| &other.name).min().map(TableName::to_string);
+    let neighbours = catalog.relations().map(|other| &other.name).filter(|other| other.schema == name.schema);
+    let similar = || closest(&name.name, neighbours.map(|other| other.name.as_str())).map(identifier);
+    Diagnostic { help: elsewhere.or_else(similar).map(|other| format!("did you mean `{other}`?")), ..error }
+}
+
 pub(super) struct Binder<'a> {
     pub catalog: &'a Catalog,
     pub errors: Vec<Diagnostic>,
@@ -148,15 +158,7 @@ impl<'a> Binder<'a> {
     fn relation(&mut self, name: &TableName, place: &Place) -> Option<&'a Relation> {
         let found = self.catalog.table(name);
         if found.is_none() {
-            let error = Diagnostic::error(format!("table `{name}` does not exist")).at(place);
-            let neighbours = self.catalog.relations().filter(|other| other.name.schema == name.schema);
-            self.errors.push(match self.catalog.relations_named(&name.name).map(|other| &other.name).min() {
-                Some(other) => error.help(format!("did you mean `{other}`?")),
-                None => match crate::policy::closest(&name.name, neighbours.map(|other| other.name.name.as_str())) {
-                    Some(other) => error.help(format!("did you mean `{}`?", identifier(other))),
-                    None => error,
-                },
-            });
+            self.errors.push(no_such_table(self.catalog, name).at(place));
         }
         found
     }

@@ -85,21 +85,24 @@ fn table_lines(survey: &Survey, holding: &Holding, with_open: bool, only: Option
     let mut lines = Vec::new();
     for (table, ways) in ways.iter().filter_map(|(id, ways)| Some((survey.tables.get(*id)?, ways))) {
         let highest = ways.iter().map(|(_, grant)| grant.level).max().unwrap_or_default();
-        let line = |level, path| Line::new("table", &table.text, table.effective(level), path);
         let needs_no_grant = table.is_open_to(Command::Select) && table.effective(highest) != highest.name();
         if with_open && needs_no_grant {
-            lines.push(line(highest, format!("aos_authorization: {:?}", table.authorization)).note(view_note(table)));
+            let path = format!("aos_authorization: {:?}", table.authorization);
+            lines.push(Line::new("table", &table.text, table.effective(highest), path).note(view_note(table)));
         }
+        // A user also has what needs no grant, which no role caps.
+        let shown =
+            |level: Level| if with_open || table.closed.is_some() { table.effective(level) } else { level.name() };
+        let caps = |held: &Held, level: Level| {
+            let left = ["past", "current", "future"].into_iter().zip(held.caps.0.map(|cap| shown(cap.min(level))));
+            let capped = left.filter(|(_, left)| table.has_valid_time && *left != shown(level));
+            capped.map(|(period, left)| format!("{period} rows {left}")).collect::<Vec<_>>().join(", ")
+        };
         // A lower grant still counts where periods cap the highest.
-        let is_capped = table.has_valid_time && ways.iter().any(|(held, grant)| !caps(held, grant.level).is_empty());
+        let is_capped = ways.iter().any(|(held, grant)| !caps(held, grant.level).is_empty());
         for (held, grant) in ways.iter().filter(|(_, grant)| grant.level == highest || is_capped) {
-            let note =
-                table.closed.clone().unwrap_or_else(|| if is_capped { caps(held, grant.level) } else { String::new() });
-            let mut line = line(grant.level, format!("{}{}", held.path, grant.via)).note(note);
-            if !with_open && table.closed.is_none() {
-                line.level = grant.level.name().into();
-            }
-            lines.push(line);
+            let line = Line::new("table", &table.text, shown(grant.level), format!("{}{}", held.path, grant.via));
+            lines.push(line.note(table.closed.clone().unwrap_or_else(|| caps(held, grant.level))));
         }
     }
     lines
@@ -107,11 +110,6 @@ fn table_lines(survey: &Survey, holding: &Holding, with_open: bool, only: Option
 
 fn view_note(table: &Table) -> &'static str {
     if table.relation.is_some_and(|relation| relation.view.is_some()) { "a view; its tables decide" } else { "" }
-}
-
-fn caps(held: &Held, level: Level) -> String {
-    let capped = ["past", "current", "future"].iter().zip(held.caps).filter(|(_, cap)| *cap < level);
-    capped.map(|(period, cap)| format!("{period} rows {cap:?}")).collect::<Vec<_>>().join(", ")
 }
 
 /// All but tables and policies, each with the paths that give its highest level.

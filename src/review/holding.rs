@@ -1,16 +1,20 @@
 //! What a user, role, duty or privilege holds, with the path to each part.
+//!
+//! `access` decides what is held, as it does for the proxy. This file only adds the paths.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Survey;
 use super::survey::{TableId, via};
-use crate::access::Identity;
-use crate::policy::{CodePermission, Context, Level, SYSTEM_ADMINISTRATOR, UserLicense};
+use crate::access::{Identity, Levels, Standing, reach};
+use crate::policy::{CodePermission, Context, Level, Model, SYSTEM_ADMINISTRATOR, UserLicense};
 
 #[derive(Default)]
 pub struct Holding<'a> {
     /// The path to the built-in role.
     pub(super) administrator: Option<String>,
+    /// No policy applies, whatever the context.
+    pub(super) is_exempt: bool,
     /// The shortest path to each role.
     pub(super) roles: BTreeMap<&'a str, String>,
     /// The segregation rule for each role that grants nothing.
@@ -25,7 +29,7 @@ pub struct Held<'a> {
     pub privilege: &'a str,
     pub path: String,
     /// What the roles on the path leave of past, current and future rows.
-    pub caps: [Level; 3],
+    pub caps: Levels,
 }
 
 pub struct Cause {
@@ -34,86 +38,71 @@ pub struct Cause {
     pub is_optional: bool,
 }
 
-const UNCAPPED: [Level; 3] = [Level::Delete; 3];
-
 impl<'a> Holding<'a> {
     pub fn of_user(survey: &Survey<'a>, user: &Identity) -> Self {
-        let mut holding = Self::of_roles(survey, user.roles.iter().map(String::as_str));
-        let withheld = Self::of_roles(survey, user.withheld.keys().map(String::as_str));
-        holding.withheld.clone_from(&user.withheld);
-        holding.find_policies(survey, &withheld.roles, survey.roster.pinned_context(&user.user));
-        holding
+        Self::of_identity(survey, user, survey.roster.pinned_context(&user.user))
     }
 
     pub fn of_role(survey: &Survey<'a>, role: &str) -> Self {
-        let mut holding = Self::of_roles(survey, [role].into_iter());
-        holding.find_policies(survey, &BTreeMap::new(), None);
-        holding
+        let (user, withheld, context) = Default::default();
+        let holder = Identity { user, roles: [role.into()].into(), withheld, context, sysadmin_mode: true };
+        Self::of_identity(survey, &holder, None)
     }
 
     pub fn of_duty(survey: &Survey<'a>, duty: &str) -> Self {
-        let mut holding = Self::default();
-        holding.add_duty(survey, duty, duty, UNCAPPED);
-        holding
+        let privileges = survey.model.duties.get(duty).into_iter().flat_map(|duty| &duty.privileges);
+        let held =
+            privileges.map(|it| Held { privilege: it, path: format!("{duty} > {}", it.value), caps: Levels::UNCAPPED });
+        Self { privileges: held.collect(), ..Self::default() }
     }
 
     pub fn of_privilege(privilege: &'a str) -> Self {
-        Self { privileges: vec![Held { privilege, path: privilege.into(), caps: UNCAPPED }], ..Self::default() }
+        Self { privileges: vec![Held { privilege, path: privilege.into(), caps: Levels::UNCAPPED }], ..Self::default() }
     }
 
-    fn of_roles<'r>(survey: &Survey<'a>, direct: impl Iterator<Item = &'r str>) -> Self {
-        let (mut holding, mut seen) = (Self::default(), BTreeSet::new());
-        let mut open: VecDeque<_> = direct.map(|name| (name.to_owned(), name.to_owned(), UNCAPPED)).collect();
-        while let Some((name, path, [past, current, future])) = open.pop_front() {
-            if name == SYSTEM_ADMINISTRATOR {
-                holding.administrator.get_or_insert(path.clone());
+    fn of_identity(survey: &Survey<'a>, identity: &Identity, pinned: Option<&str>) -> Self {
+        let (model, standing) = (survey.model, Standing::new(survey.model, identity));
+        let mut holding = Self::of_roles(model, &identity.roles);
+        holding.is_exempt = standing.has(model, CodePermission::SkipXds);
+        holding.withheld.clone_from(&identity.withheld);
+
+        let withheld = Self::of_roles(model, &identity.withheld.keys().cloned().collect()).roles;
+        let brought = holding.roles.iter().chain(&withheld).flat_map(|(role, path)| {
+            let policies = survey.brought.get(role).into_iter().flatten();
+            policies.filter_map(move |name| Some((*name, model.policies.get(*name)?, path.as_str())))
+        });
+        for (name, policy, path) in brought.chain(survey.general.iter().map(|(name, it)| (*name, *it, "always"))) {
+            let (context, path, is_optional) = match (&policy.context, pinned) {
+                (Context::ContextString(_), Some(pinned)) => (pinned, format!("pinned context {pinned}"), false),
+                (Context::ContextString(own), None) => {
+                    (own.as_str(), format!("while xds.context is {}", own.value), true)
+                }
+                (Context::RoleName(_) | Context::RoleProperty(_) | Context::Always, _) => ("", path.into(), false),
+            };
+            if standing.is_subject_to(model, policy, context) {
+                holding.policies.entry(name).or_insert(Cause { path, is_optional });
             }
-            let Some((name, role)) = survey.model.roles.get_key_value(&name) else { continue };
-            let caps = [
-                past.min(role.past_data_access),
-                current.min(role.current_data_access),
-                future.min(role.future_data_access),
-            ];
-            if !seen.insert((name, caps)) {
-                continue;
-            }
-            let onward = |next: &str| format!("{path} > {next}");
-            let own = role.privileges.iter().map(|privilege| Held { privilege, path: onward(privilege), caps });
-            holding.privileges.extend(own);
-            role.duties.iter().for_each(|duty| holding.add_duty(survey, duty, &onward(duty), caps));
-            open.extend(role.sub_roles.iter().map(|sub| (sub.value.clone(), onward(sub), caps)));
-            holding.roles.entry(name).or_insert(path);
         }
         holding
     }
 
-    fn add_duty(&mut self, survey: &Survey<'a>, duty: &str, path: &str, caps: [Level; 3]) {
-        for privilege in survey.model.duties.get(duty).into_iter().flat_map(|duty| &duty.privileges) {
-            self.privileges.push(Held { privilege, path: format!("{path} > {}", privilege.value), caps });
-        }
-    }
-
-    fn find_policies(&mut self, survey: &Survey<'a>, withheld: &BTreeMap<&str, String>, pinned: Option<&str>) {
-        let mut privileges = self.privileges.iter().filter_map(|held| survey.model.privileges.get(held.privilege));
-        if self.administrator.is_some() || privileges.any(|it| it.code_permissions.contains(&CodePermission::SkipXds)) {
-            return;
-        }
-        for (role, path) in self.roles.iter().chain(withheld) {
-            for policy in survey.brought.get(role).into_iter().flatten() {
-                self.policies.entry(policy).or_insert_with(|| Cause { path: path.clone(), is_optional: false });
+    fn of_roles(model: &'a Model, direct: &BTreeSet<String>) -> Self {
+        let (mut holding, mut paths) = (Self::default(), Vec::new());
+        for role in reach(model, direct.iter().map(String::as_str)) {
+            let above = role.above.and_then(|place| paths.get(place));
+            let path = above.map_or_else(|| role.name.to_owned(), |above| format!("{above} > {}", role.name));
+            holding.privileges.extend(role.privileges(model).map(|(duty, privilege)| {
+                let steps: Vec<_> = [Some(path.as_str()), duty, Some(privilege)].into_iter().flatten().collect();
+                Held { privilege, path: steps.join(" > "), caps: role.caps }
+            }));
+            if let Some((name, _)) = model.roles.get_key_value(role.name) {
+                holding.roles.entry(name).or_insert_with(|| path.clone());
+            } else if role.name == SYSTEM_ADMINISTRATOR {
+                holding.administrator.get_or_insert_with(|| path.clone());
             }
+            paths.push(path);
         }
-        for (name, policy) in &survey.general {
-            let (path, is_optional) = match (&policy.context, pinned) {
-                (Context::ContextString(own), None) => (format!("while xds.context is {}", own.value), true),
-                (Context::ContextString(own), Some(pinned)) if own.value == pinned => {
-                    (format!("pinned context {pinned}"), false)
-                }
-                (Context::ContextString(_), Some(_)) => continue,
-                _ => ("always".into(), false),
-            };
-            self.policies.insert(name, Cause { path, is_optional });
-        }
+        holding
     }
 
     /// The highest grant on each table that has one.
@@ -146,20 +135,5 @@ impl<'a> Holding<'a> {
             }
         }
         highest
-    }
-}
-
-/// The roles, the withheld roles and the pinned context: users with the same profile hold the same.
-pub type Profile = (BTreeSet<String>, BTreeMap<String, String>, Option<String>);
-
-impl<'a> Survey<'a> {
-    pub(super) fn profile(&self, user: &Identity) -> Profile {
-        (user.roles.clone(), user.withheld.clone(), self.roster.pinned_context(&user.user).map(Into::into))
-    }
-
-    /// Every enabled user, in the order of their names.
-    pub(super) fn users(&self) -> impl Iterator<Item = Identity> + use<'a> {
-        let roster = self.roster;
-        roster.users().into_iter().filter_map(|user| roster.identity(user))
     }
 }

@@ -7,6 +7,7 @@ pub mod expectation;
 mod holding;
 pub mod licenses;
 mod listing;
+mod outline;
 pub mod report;
 mod survey;
 pub mod why;

@@ -6,13 +6,17 @@ use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 
-use crate::access::{Command, EntryPoints, Keys, Opened, Roster, Rules, table_named};
+use super::outline::nodes;
+use crate::access::{Command, EntryPoints, Identity, Keys, Opened, Properties, Roster, Rules, brings, table_named};
 use crate::catalog::{Catalog, Relation, RelationKind};
-use crate::policy::{self, AosAuthorization, Context, Level, Model, Policy, TableName, TablePattern};
+use crate::policy::{AosAuthorization, Context, Level, Model, Policy, TableName, TablePattern};
 use crate::sql::Uses;
 
 /// A place in [`Survey::tables`].
 pub type TableId = usize;
+
+/// The roles, the withheld roles and the pinned context: users with the same profile hold the same.
+pub type Profile = (BTreeSet<String>, BTreeMap<String, String>, Option<String>);
 
 pub struct Survey<'a> {
     pub model: &'a Model,
@@ -81,6 +85,16 @@ impl<'a> Survey<'a> {
         self.tables.iter().map(|table| table.name.clone()).collect()
     }
 
+    pub(super) fn profile(&self, user: &Identity) -> Profile {
+        (user.roles.clone(), user.withheld.clone(), self.roster.pinned_context(&user.user).map(Into::into))
+    }
+
+    /// Every enabled user, in the order of their names.
+    pub(super) fn users(&self) -> impl Iterator<Item = Identity> + use<'a> {
+        let roster = self.roster;
+        roster.users().into_iter().filter_map(|user| roster.identity(user))
+    }
+
     pub(super) fn id(&self, name: &TableName) -> Option<TableId> {
         self.tables.binary_search_by(|table| table.name.cmp(name)).ok()
     }
@@ -133,10 +147,6 @@ impl<'a> Survey<'a> {
     }
 
     fn index_policies(&mut self) {
-        let mut by_property = HashMap::<_, Vec<_>>::new();
-        for (name, role) in &self.model.roles {
-            by_property.entry(role.context_string.as_ref()).or_default().push(name.as_str());
-        }
         for (name, policy) in self.model.policies.iter().filter(|(_, policy)| policy.enabled) {
             let named =
                 nodes(policy).into_iter().filter(|node| node.constrained).filter_map(|node| self.id(node.table));
@@ -145,15 +155,12 @@ impl<'a> Survey<'a> {
                 self.tables.get_mut(id).into_iter().for_each(|table| table.policies.push((name, policy)));
             }
             self.constrained.insert(name, Vec::from_iter(tables));
-            let roles = match &policy.context {
-                Context::RoleName(role) => vec![role.as_str()],
-                Context::RoleProperty(property) => by_property.get(&Some(&property.value)).cloned().unwrap_or_default(),
-                Context::ContextString(_) | Context::Always => {
-                    self.general.push((name, policy));
-                    continue;
-                }
-            };
-            roles.into_iter().for_each(|role| self.brought.entry(role).or_default().push(name));
+            if matches!(policy.context, Context::ContextString(_) | Context::Always) {
+                self.general.push((name, policy));
+            }
+            for (role, _) in self.model.roles.iter().filter(|role| brings(*role, policy)) {
+                self.brought.entry(role).or_default().push(name);
+            }
         }
     }
 }
@@ -161,18 +168,14 @@ impl<'a> Survey<'a> {
 impl<'a> Table<'a> {
     fn new(name: &TableName, model: &'a Model, catalog: Option<&'a Catalog>, keys: &Keys) -> Self {
         let relation = catalog.and_then(|catalog| catalog.table(name));
-        let parents = catalog.zip(relation).into_iter().flat_map(|(catalog, it)| catalog.lineage(it)).skip(1);
-        let lineage = std::iter::once(name).chain(parents.map(|parent| &parent.name));
-        let declared: Vec<&policy::Table> = lineage.filter_map(|name| model.tables.get(name)).collect();
-        let is_open = relation.is_some_and(|relation| relation.view.is_some() || relation.is_system());
-        let default = if is_open { AosAuthorization::None } else { model.default_aos_authorization };
+        let properties = Properties::of(model, name, catalog.zip(relation));
         Self {
             name: name.clone(),
             text: name.to_string(),
             relation,
-            authorization: declared.iter().find_map(|table| table.aos_authorization).unwrap_or(default),
-            closed: declared.iter().find_map(|table| keys.why_off(table.configuration_key.as_ref())),
-            has_valid_time: declared.iter().any(|table| table.valid_time_state.is_some()),
+            authorization: properties.authorization,
+            closed: properties.why_closed(keys),
+            has_valid_time: properties.periods().next().is_some(),
             policies: Vec::new(),
         }
     }
@@ -190,15 +193,13 @@ impl<'a> Table<'a> {
 
 /// A grant, joined with what needs none. `UpdateDelete` leaves open what no level stands for.
 pub fn effective(authorization: AosAuthorization, granted: Level) -> &'static str {
-    let open = match authorization {
-        AosAuthorization::None => Level::Delete,
-        AosAuthorization::CreateDelete => Level::Update,
-        AosAuthorization::UpdateDelete if granted < Level::Update => return "Read+Create",
-        AosAuthorization::UpdateDelete => Level::Create,
-        AosAuthorization::CreateUpdateDelete => Level::Read,
-        AosAuthorization::CreateReadUpdateDelete => Level::NoAccess,
-    };
-    granted.max(open).name()
+    let allows = |command: Command| command.is_allowed(authorization, granted);
+    let open = Command::ALL.into_iter().filter(|command| allows(*command)).map(Command::level);
+    if allows(Command::Insert) && !allows(Command::Update) {
+        "Read+Create"
+    } else {
+        open.fold(granted, Level::max).name()
+    }
 }
 
 /// The end of the path to an entry point, after the privilege.
@@ -206,39 +207,6 @@ pub fn via(opened: &Opened) -> String {
     match opened.granted == opened.name {
         true => format!(" > {}", opened.name),
         false => format!(" > {} > {}", opened.granted, opened.name),
-    }
-}
-
-/// A table of a policy's tree.
-pub struct TreeNode<'a> {
-    pub table: &'a policy::Placed<TableName>,
-    pub constrained: bool,
-    pub has_children: bool,
-    /// The nodes from this one up to the primary table, without that.
-    pub chain: Vec<&'a policy::ConstrainedTable>,
-}
-
-/// The primary table first, and each node before those below it.
-pub fn nodes(policy: &Policy) -> Vec<TreeNode<'_>> {
-    let (table, has_children) = (&policy.primary_table, !policy.constrained_tables.is_empty());
-    let mut found = vec![TreeNode { table, constrained: policy.constrained_table, has_children, chain: Vec::new() }];
-    let mut open: Vec<_> = policy.constrained_tables.iter().rev().map(|node| (node, Vec::new())).collect();
-    while let Some((node, mut chain)) = open.pop() {
-        chain.insert(0, node);
-        open.extend(node.constrained_tables.iter().rev().map(|child| (child, chain.clone())));
-        let has_children = !node.constrained_tables.is_empty();
-        found.push(TreeNode { table: &node.table, constrained: node.constrained, has_children, chain });
-    }
-    found
-}
-
-/// When a policy applies, in words.
-pub fn audience(policy: &Policy) -> String {
-    match &policy.context {
-        Context::RoleName(role) => format!("role {}", role.value),
-        Context::RoleProperty(property) => format!("roles with the context string {}", property.value),
-        Context::ContextString(context) => format!("context {}", context.value),
-        Context::Always => "everyone".into(),
     }
 }
 

@@ -93,19 +93,37 @@ fn a_licence_is_warned_of_thirty_days_ahead() {
     }
 }
 
-/// The review works its levels out from the files, apart from the code that enforces them.
 #[test]
-fn access_lists_the_tables_that_the_proxy_lets_a_user_read() {
+fn access_lists_the_levels_that_the_proxy_enforces() {
     let databases = Databases::new();
-    let proxy = databases.serve(&["governance.yaml"]);
-    let tables = databases.owner().run("SELECT 'public.' || tablename FROM pg_tables WHERE schemaname = 'public'");
-    for user in ["ann", "bob", "mia"] {
-        let mut access = xds(&["access", "--user", user, "--format", "csv", "--upstream", &databases.url()]);
-        let (listed, mut client) =
-            (run(access.args(["--policies", proxy.policies.argument()]), "").stdout, proxy.connect(user));
-        for table in tables.split("; ") {
-            let is_listed = listed.contains(&format!(",{table},")) && !listed.contains(&format!(",{table},NoAccess"));
-            assert_eq!(client.query(&format!("SELECT 1 FROM {table}")).ok(), is_listed, "{user} on {table}");
+    let firsts = "SELECT 'public.' || table_name, column_name FROM information_schema.columns c \
+                  JOIN pg_tables ON (schemaname, tablename) = (table_schema, table_name) \
+                  WHERE table_schema = 'public' AND ordinal_position = 1";
+    let tables = databases.owner().run(firsts);
+    let fixtures: [(&[&str], _); 2] = [
+        (&["governance.yaml"], ["ann", "bob", "mia"]),
+        (&["sales.yaml", "ledger.yaml", "access.yaml"], ["chris", "hugo", "sue"]),
+    ];
+    for (files, users) in fixtures {
+        let proxy = databases.serve(files);
+        for user in users {
+            let mut access = xds(&["access", "--user", user, "--format", "csv", "--upstream", &databases.url()]);
+            let listed = run(access.args(["--policies", proxy.policies.argument()]), "").stdout;
+            let mut client = proxy.connect(user);
+            for (table, column) in tables.split("; ").map(|row| row.split_once('|').unwrap()) {
+                // The listing is of each table by itself. A child's own rules can close its parent too.
+                let statements = [
+                    (format!("SELECT FROM ONLY {table}"), "Read Read+Create Update Create Correct Delete"),
+                    (format!("UPDATE ONLY {table} SET {column} = DEFAULT WHERE false"), "Update Create Correct Delete"),
+                    (format!("INSERT INTO {table} SELECT WHERE false"), "Read+Create Create Correct Delete"),
+                    (format!("DELETE FROM ONLY {table} WHERE false"), "Delete"),
+                ];
+                for (sql, levels) in statements {
+                    let is_listed = levels.split(' ').any(|level| listed.contains(&format!("table,{table},{level},")));
+                    let answer = client.query(&sql);
+                    assert_eq!(answer.ok(), is_listed, "{user}: {sql}: {answer}");
+                }
+            }
         }
     }
 }

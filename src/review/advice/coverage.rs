@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::{Findings, People};
 use crate::access::{Command, table_named};
 use crate::policy::{Diagnostic, Policy, TableName};
-use crate::review::survey::{TableId, audience, nodes};
+use crate::review::outline::{audience, nodes};
+use crate::review::survey::TableId;
 use crate::review::{Holding, Survey};
 use crate::sql::{Uses, parse_statement};
 
@@ -35,8 +36,7 @@ pub fn writable_trusted_tables(survey: &Survey, people: &People) -> Findings {
             let Some((id, table)) = survey.id(&trusted).zip(survey.table(&trusted)) else { continue };
             let mut writers = people.subjects(name);
             writers.intersect_with(&people.writers(id));
-            let writes = [Command::Insert, Command::Update, Command::Delete];
-            let guards = table.policies.iter().filter(|(_, it)| writes.iter().all(|w| w.is_in(it.operation)));
+            let guards = table.policies.iter().filter(|(_, it)| Command::WRITES.iter().all(|w| w.is_in(it.operation)));
             guards.for_each(|(guard, _)| people.remove_bound(&mut writers, guard));
             if let Some(writers) = people.describe(&writers) {
                 let message = format!("`{name}` trusts `{trusted}`, which its own subjects can write: {writers}");

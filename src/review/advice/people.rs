@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use fixedbitset::FixedBitSet;
 
 use crate::access::Command;
-use crate::policy::CodePermission;
 use crate::review::survey::TableId;
 use crate::review::{Holding, Survey};
 
@@ -49,20 +48,16 @@ impl<'a> People<'a> {
 
         let (mut groups, mut subjects) = (Vec::new(), HashMap::<_, [FixedBitSet; 2]>::new());
         let mut holders = HashMap::<_, FixedBitSet>::new();
-        for (group, holding) in users.chain(strangers) {
-            let mut privileges = holding.privileges.iter().filter_map(|it| survey.model.privileges.get(it.privilege));
-            if holding.administrator.is_some()
-                || privileges.any(|it| it.code_permissions.contains(&CodePermission::SkipXds))
-            {
-                continue;
+        for (group, holding) in users.chain(strangers).filter(|(_, holding)| !holding.is_exempt) {
+            for held in &holding.privileges {
+                holders.entry(held.privilege).or_default().grow_and_insert(groups.len());
             }
-            holding
-                .privileges
-                .iter()
-                .for_each(|it| holders.entry(it.privilege).or_default().grow_and_insert(groups.len()));
             for (policy, cause) in holding.policies {
-                let sets = subjects.entry(policy).or_default().iter_mut();
-                sets.skip(cause.is_optional.into()).for_each(|set| set.grow_and_insert(groups.len()));
+                let [bound, possible] = subjects.entry(policy).or_default();
+                possible.grow_and_insert(groups.len());
+                if !cause.is_optional {
+                    bound.grow_and_insert(groups.len());
+                }
             }
             groups.push(group);
         }
@@ -72,9 +67,10 @@ impl<'a> People<'a> {
             set.set_range(.., is_open);
             set
         };
-        let writes = [Command::Insert, Command::Update, Command::Delete];
-        let rights =
-            survey.tables.iter().map(|it| [it.is_open_to(Command::Select), writes.iter().any(|&w| it.is_open_to(w))]);
+        let rights = survey
+            .tables
+            .iter()
+            .map(|it| [it.is_open_to(Command::Select), Command::WRITES.iter().any(|&w| it.is_open_to(w))]);
         let mut rights: Vec<_> = rights.map(|is_open| is_open.map(open)).collect();
         for (privilege, holders) in &holders {
             let is_in_force = |id: TableId| survey.tables.get(id).is_some_and(|table| table.closed.is_none());

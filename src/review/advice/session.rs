@@ -7,7 +7,7 @@ use crate::access::table_named;
 use crate::catalog::types::{DATE, TIMESTAMP};
 use crate::policy::{Diagnostic, Place, Sql};
 use crate::review::Survey;
-use crate::review::survey::nodes;
+use crate::review::outline::nodes;
 use crate::sql::ast::SqlValueFunctionOp as Op;
 use crate::sql::fields::{items, number, serialized, text, walk, words};
 use crate::sql::{Node, Uses, parse_statement};

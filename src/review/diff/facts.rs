@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::access::{Condition, Test};
 use crate::policy::{Level, Policy, Sql};
-use crate::review::survey::{audience, nodes};
+use crate::review::outline::{audience, nodes};
 use crate::review::{Holding, Survey, access};
 use crate::rewrite::predicate_of_files;
 use crate::sql::{Kind, Layout, build, identifier, print};

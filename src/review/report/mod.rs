@@ -2,7 +2,7 @@
 
 mod matrix;
 
-use super::survey::audience;
+use super::outline::audience;
 use super::{Advice, Listing, Survey, licenses};
 use crate::policy::{About, ConstrainedTable, Policy, conflicts};
 
