@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Place;
 use crate::sql::ast::ScanToken;
+use crate::sql::scan;
 
 /// The place of the token at byte `offset` of `text`, which is the value of the scalar at `scalar`. Where that cannot
 /// be told, it is the whole scalar.
@@ -16,8 +17,7 @@ pub fn token(text: &str, scalar: &Place, offset: usize) -> Place {
 
 /// Nothing, if `text` does not scan.
 pub fn tokens(text: &str) -> Vec<ScanToken> {
-    // On a text without tokens, `scan_tokens` makes a slice of a null pointer.
-    if text.trim().is_empty() { Vec::new() } else { pg_query::scan_tokens(text).unwrap_or_default() }
+    scan(text).unwrap_or_default()
 }
 
 pub fn range(token: &ScanToken) -> Range<usize> {

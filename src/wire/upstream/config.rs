@@ -1,5 +1,6 @@
 //! What a connection string asks for.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
@@ -38,6 +39,12 @@ pub struct Host {
     pub address: Option<IpAddr>,
     pub port: u16,
     pub password: Option<String>,
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.name, self.port)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

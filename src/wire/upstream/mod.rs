@@ -1,39 +1,29 @@
 //! Connections to the database, as the service account, to the first of its hosts that suits.
 
+mod cancel;
 mod config;
 mod conninfo;
+mod driver;
 mod login;
+mod socket;
 
+use std::io;
 use std::net::SocketAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io};
 
-use futures_util::future::join_all;
 use rand::seq::SliceRandom;
-use socket2::SockRef;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio::time::timeout;
-use tokio_postgres::SimpleQueryMessage;
 
+pub use driver::describe_error;
 pub use login::Greeting;
 
-use self::config::{Config, Encryption, Host, Target, socket_path};
+use self::config::{Config, Encryption, Host, Target};
 use self::conninfo::Conninfo;
-use super::backend::{self, authentication};
-use super::startup::{self, Packet};
-use super::{Peer, Report, Stream, tls};
+use self::socket::addresses;
+use super::{Peer, Report};
 use crate::rewrite::Refusal;
-
-/// A client waits for its cancel request to end, also where one of the hosts is silent.
-const CANCEL_TIMEOUT: Duration = Duration::from_secs(3);
-/// The proxy's own connections give up this soon on a host that has vanished, and go to the next.
-const OWN_USER_TIMEOUT: Duration = Duration::from_secs(20);
-/// A client's user and context are start-up settings of its connection. This one shows whether such settings arrive.
-const CANARY: &str = "xds.canary";
-const POOLED: &str = "the upstream does not keep start-up settings, so it is a pooler; connect to PostgreSQL directly";
 
 /// Where the database is, and how to log in.
 #[derive(Clone)]
@@ -68,12 +58,6 @@ impl FromStr for Upstream {
     }
 }
 
-impl fmt::Display for Host {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.name, self.port)
-    }
-}
-
 impl Upstream {
     pub fn database(&self) -> &str {
         &self.0.database
@@ -87,30 +71,6 @@ impl Upstream {
                 Report::fatal(&Refusal::new("08006", format!("the proxy cannot connect to the database at {cause}")))
             })
         })
-    }
-
-    /// A connection for the proxy's own work, on which names mean what they mean in policy files.
-    pub async fn client(&self) -> Result<tokio_postgres::Client, String> {
-        let settings = [("client_encoding", "UTF8"), ("application_name", "xds"), (CANARY, "kept")];
-        let settings = settings.map(|(name, value)| (name.into(), value.into()));
-        let connected = self.first_suitable(&settings, self.0.user_timeout.or(Some(OWN_USER_TIMEOUT))).await;
-        let (peer, _) = connected.map_err(|Failure { cause, .. }| match cause.contains(CANARY) {
-            true => POOLED.into(),
-            false => format!("cannot connect to the database at {cause}"),
-        })?;
-        let (near, far) = tokio::io::duplex(64 << 10);
-        tokio::spawn(hand_over(peer, Peer::new(Box::new(far))));
-        let failed = |error| format!("cannot connect to the database: {}", describe_error(&error));
-        let mut config = tokio_postgres::Config::new();
-        let (client, connection) =
-            config.user(&self.0.user).connect_raw(near, tokio_postgres::NoTls).await.map_err(failed)?;
-        tokio::spawn(connection);
-        let settings = "SET search_path = public; SET standard_conforming_strings = on; \
-                        SET lock_timeout = '2s'; SET statement_timeout = '60s'";
-        let answers =
-            client.simple_query(&format!("{settings}; RESET {CANARY}; SHOW {CANARY}")).await.map_err(failed)?;
-        let is_kept = |answer: &_| matches!(answer, SimpleQueryMessage::Row(row) if row.get(0) == Some("kept"));
-        if answers.iter().any(is_kept) { Ok(client) } else { Err(POOLED.into()) }
     }
 
     async fn first_suitable(
@@ -190,91 +150,6 @@ impl Upstream {
         causes.dedup();
         Err(Failure { cause: causes.join("; "), report: None })
     }
-
-    async fn open(
-        &self,
-        host: &Host,
-        address: Option<SocketAddr>,
-        user_timeout: Option<Duration>,
-    ) -> io::Result<Box<dyn Stream>> {
-        let Some(address) = address else {
-            return Ok(Box::new(UnixStream::connect(socket_path(&host.name, host.port)).await?));
-        };
-        let stream = TcpStream::connect(address).await?;
-        stream.set_nodelay(true)?;
-        let socket = SockRef::from(&stream);
-        self.0.keepalive.iter().try_for_each(|keepalive| socket.set_tcp_keepalive(keepalive))?;
-        #[cfg(target_os = "linux")]
-        socket.set_tcp_user_timeout(user_timeout)?;
-        #[cfg(not(target_os = "linux"))]
-        let _only_on_linux = user_timeout;
-        Ok(Box::new(stream))
-    }
-
-    /// Under TLS, also returns the hash of the server's certificate.
-    async fn encrypt(
-        &self,
-        mut stream: Box<dyn Stream>,
-        host: &Host,
-        encryption: Encryption,
-    ) -> io::Result<(Box<dyn Stream>, Option<Vec<u8>>)> {
-        if encryption == Encryption::Off || host.is_socket() {
-            return Ok((stream, None));
-        }
-        if encryption != Encryption::Direct {
-            let mut request = Vec::new();
-            startup::write(&mut request, startup::TLS, &[]);
-            stream.write_all(&request).await?;
-            // One byte and no more: what follows it in clear must not pass for the server's.
-            match stream.read_u8().await? {
-                b'S' => {}
-                b'N' if encryption == Encryption::IfOffered => return Ok((stream, None)),
-                _ => return Err(io::Error::other("it does not offer TLS")),
-            }
-        }
-        let (stream, end_point) = tls::connect(&self.0.tls, &host.name, stream).await?;
-        Ok((stream, Some(end_point)))
-    }
-
-    /// Clients hold the database's own key, so any instance of the proxy can pass a request on. It goes to every
-    /// host, since the key does not say whose it is; the others ignore it.
-    pub async fn cancel(&self, key: &[u8]) {
-        let requests = Vec::from_iter(self.0.hosts.iter().map(|host| self.cancel_at_host(host, key)));
-        drop(timeout(CANCEL_TIMEOUT, join_all(requests)).await);
-    }
-
-    async fn cancel_at_host(&self, host: &Host, key: &[u8]) {
-        let addresses = addresses(host).await.unwrap_or_default();
-        join_all(Vec::from_iter(addresses.into_iter().map(|address| self.cancel_at(host, address, key)))).await;
-    }
-
-    async fn cancel_at(&self, host: &Host, address: Option<SocketAddr>, key: &[u8]) -> io::Result<()> {
-        for &encryption in self.0.attempts {
-            if let Ok((stream, _)) = self.encrypt(self.open(host, address, None).await?, host, encryption).await {
-                let mut peer = Peer::new(stream);
-                startup::write(&mut peer.output, startup::CANCEL, key);
-                peer.flush().await?;
-                // The database closes the connection once it has acted, and the client waits for that.
-                return peer.read_more().await;
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Host {
-    fn is_socket(&self) -> bool {
-        self.address.is_none() && self.name.starts_with('/')
-    }
-}
-
-/// `None` is the host's Unix socket.
-async fn addresses(host: &Host) -> io::Result<Vec<Option<SocketAddr>>> {
-    Ok(match host.address {
-        Some(address) => vec![Some((address, host.port).into())],
-        None if host.is_socket() => vec![None],
-        None => lookup_host((host.name.as_str(), host.port)).await?.map(Some).collect(),
-    })
 }
 
 /// Why a server is not what `target_session_attrs` asks for.
@@ -290,23 +165,5 @@ fn misfit(target: Target, greeting: &Greeting, settings: &[(String, Vec<u8>)]) -
         Target::Primary if is_standby => Some("it is a standby"),
         Target::Standby | Target::PreferStandby if !is_standby => Some("it is not a standby"),
         _ => None,
-    }
-}
-
-/// Lets a driver use a connection that has logged in already, so that there is one way to reach the database.
-async fn hand_over(database: Peer, mut driver: Peer) -> Option<()> {
-    Packet::read(&mut driver).await.ok()?;
-    backend::authentication(&mut driver.output, authentication::OK, &[]);
-    backend::ready(&mut driver.output, b'I');
-    driver.flush().await.ok()?;
-    tokio::io::copy_bidirectional(&mut driver.into_stream()?, &mut database.into_stream()?).await.ok().map(drop)
-}
-
-/// The error's cause, on one line.
-pub fn describe_error(error: &tokio_postgres::Error) -> String {
-    match (error.as_db_error(), std::error::Error::source(error)) {
-        (Some(error), _) => error.message().into(),
-        (None, Some(cause)) => format!("{error}: {cause}"),
-        (None, None) => error.to_string(),
     }
 }
