@@ -15,6 +15,7 @@ use std::sync::Arc;
 pub use directory::{Directory, DirectoryOptions};
 pub use renewed::Renewed;
 pub use scram::new_verifier;
+pub(crate) use scram::random_password;
 pub use token::{TokenOptions, Tokens};
 
 use self::throttle::Throttle;

@@ -14,6 +14,10 @@ use crate::wire::{Malformed, Peer, Reader, tls};
 
 const MAX_MESSAGE_BYTES: usize = 4 << 10;
 
+pub fn random_password() -> String {
+    format!("{:032x}", rand::random::<u128>())
+}
+
 /// What a user's `password` holds for this password.
 pub fn new_verifier(password: &str) -> String {
     postgres_protocol::password::scram_sha_256(password.as_bytes())

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use clap::Args;
 
-use super::reviewed::{Database, Output, identity, table_name, unknown, unknown_table};
-use super::{Policies, print};
-use crate::policy::{SYSTEM_ADMINISTRATOR, TableName};
+use super::flags::{OptionalDatabase, Output, Policies};
+use super::reviewed::{self, identity, table_name};
+use super::{print, progress};
+use crate::policy::{Diagnostic, SYSTEM_ADMINISTRATOR, TableName};
 use crate::review::{Holding, Listing, Survey, access, render};
 use crate::server::Problem;
 
@@ -19,7 +20,7 @@ pub struct Access {
     #[command(flatten)]
     question: Question,
     #[command(flatten)]
-    database: Database,
+    database: OptionalDatabase,
     #[command(flatten)]
     output: Output,
 }
@@ -49,8 +50,10 @@ struct Question {
 
 impl Access {
     pub fn run(self) -> Result<(), Problem> {
-        let reviewed = self.database.load(&self.policies.folder)?;
-        let listing = self.question.answer(&reviewed.survey(self.question.table.as_slice()))?;
+        let listing = progress::during("Working out the access", || {
+            let reviewed = self.database.load(&self.policies.folder)?;
+            self.question.answer(&reviewed.survey(self.question.table.as_slice()))
+        })?;
         print(&render(&[listing], self.output.format))
     }
 }
@@ -68,10 +71,8 @@ impl Question {
         } else if let Some(privilege) = &self.privilege {
             Holding::of_privilege(declared("privilege", privilege, &model.privileges)?)
         } else if let Some(table) = &self.table {
-            return match survey.catalog().filter(|catalog| catalog.table(table).is_none()) {
-                Some(catalog) => Err(unknown_table(catalog, table)),
-                None => Ok(access::to_table(survey, table)),
-            };
+            survey.catalog().map(|catalog| reviewed::table(catalog, table)).transpose()?;
+            return Ok(access::to_table(survey, table));
         } else {
             let name = self.entry_point.as_deref().unwrap_or_default();
             return Ok(access::to_entry_point(survey, declared("entry point", name, &model.entry_points)?));
@@ -81,5 +82,7 @@ impl Question {
 }
 
 fn declared<'a, T>(noun: &str, name: &str, all: &'a BTreeMap<String, T>) -> Result<&'a str, Problem> {
-    all.get_key_value(name).map(|(name, _)| name.as_str()).ok_or_else(|| unknown(noun, name, all.keys()))
+    let unknown =
+        || Diagnostic::error(format!("unknown {noun} `{name}`")).suggest(name, all.keys().map(String::as_str));
+    Ok(all.get_key_value(name).ok_or_else(|| vec![unknown()])?.0)
 }

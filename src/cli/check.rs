@@ -1,11 +1,9 @@
 //! `xds check`
 
-use std::io::IsTerminal;
-
 use clap::Args;
 
-use super::reviewed::Database;
-use super::{Policies, print};
+use super::flags::{OptionalDatabase, Policies};
+use super::{has_color, print, progress, tell};
 use crate::policy;
 use crate::review::{self, Advice};
 use crate::server::Problem;
@@ -17,7 +15,7 @@ pub struct Check {
     #[command(flatten)]
     policies: Policies,
     #[command(flatten)]
-    database: Database,
+    database: OptionalDatabase,
     /// Fail if there is advice that is not silenced
     #[arg(long, env = "XDS_STRICT", value_parser = clap::builder::BoolishValueParser::new())]
     strict: bool,
@@ -28,14 +26,15 @@ pub struct Check {
 
 impl Check {
     pub fn run(self) -> Result<(), Problem> {
+        let spinner = progress::spinner("Checking the policy files");
         let reviewed = self.database.load(&self.policies.folder)?;
         let survey = reviewed.survey(&[]);
         let advice = review::advise(&survey, &self.silence)?;
+        drop(spinner);
         let warnings: Vec<_> = advice.iter().filter(|advice| !advice.is_silenced).map(Advice::named).collect();
         if !warnings.is_empty() {
-            let color = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-            eprintln!("{}", policy::render(&warnings, color));
-            eprintln!("To silence a warning, list the name in its brackets under `silenced_advice`.");
+            tell(&policy::render(&warnings, has_color()));
+            tell("To silence a warning, list the name in its brackets under `silenced_advice`.");
             if self.strict {
                 return Err(format!("--strict allows no warning, and this check has {}", warnings.len()).into());
             }

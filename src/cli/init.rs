@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
-use super::{UpstreamParser, block_on, print, progress};
+use super::flags::{Database, with_service_account};
+use super::{block_on, print, progress};
 use crate::import::database::{self, Draft, Restriction};
 use crate::server::{self, Problem};
-use crate::wire::Upstream;
 use crate::{catalog, import};
 
 /// Write first policy files for a database, and show their passwords once
@@ -16,10 +16,10 @@ use crate::{catalog, import};
 #[command(
     after_help = "Example:\n  xds init --upstream postgresql://xds_service@localhost/erp --out my-policies \\\n    --primary-table customer --where 'sales_rep = xds.user_id()' --user ann"
 )]
+#[command(mut_args(with_service_account))]
 pub struct Init {
-    /// The database and the service account, as a libpq URL
-    #[arg(long, env = "XDS_UPSTREAM", value_name = "URL", hide_env_values = true, value_parser = UpstreamParser)]
-    upstream: Upstream,
+    #[command(flatten)]
+    database: Database,
     /// The folder to write to. No file in it is overwritten
     #[arg(long, env = "XDS_OUT", value_name = "DIR")]
     out: PathBuf,
@@ -52,7 +52,7 @@ impl Init {
             }
         }
         let user = draft.logins.last().map_or("", |login| &login.user);
-        let (out, user, database) = (word(&out.to_string()), word(user), word(self.upstream.database()));
+        let (out, user, database) = (word(&out.to_string()), word(user), word(self.database.upstream.database()));
         print(&format!(
             "{text}\nNext:\n  xds serve --policies {out} --upstream <the same URL>\n  psql -h 127.0.0.1 -p 6432 -U {user} {database}"
         ))
@@ -60,14 +60,14 @@ impl Init {
 
     /// The draft is checked before it is written, so that a slip in a flag leaves no files to clear away.
     async fn draft(&self) -> Result<Draft, Problem> {
-        let catalog = catalog::load(&mut self.upstream.client().await?).await?;
+        let catalog = catalog::load(&mut self.database.upstream.client().await?).await?;
         let users = if self.user.is_empty() { vec!["restricted".into()] } else { self.user.clone() };
         let restriction = |primary_table| Restriction { primary_table, condition: self.condition.clone(), users };
         let draft = database::draft(&catalog, self.primary_table.clone().map(restriction).as_ref())?;
         let trial =
             tempfile::TempDir::with_prefix("xds-draft-").map_err(|error| format!("no temporary folder: {error}"))?;
         import::write(trial.path(), &draft.files)?;
-        server::load(trial.path(), &self.upstream).await?;
+        server::load(trial.path(), &self.database.upstream).await?;
         Ok(draft)
     }
 }

@@ -2,8 +2,8 @@
 
 use clap::Args;
 
-use super::reviewed::{Database, Output};
-use super::{Policies, print};
+use super::flags::{OptionalDatabase, Output, Policies};
+use super::{print, progress};
 use crate::review::{licenses, render};
 use crate::server::Problem;
 
@@ -14,14 +14,16 @@ pub struct Licenses {
     #[command(flatten)]
     policies: Policies,
     #[command(flatten)]
-    database: Database,
+    database: OptionalDatabase,
     #[command(flatten)]
     output: Output,
 }
 
 impl Licenses {
     pub fn run(self) -> Result<(), Problem> {
-        let reviewed = self.database.load(&self.policies.folder)?;
-        print(&render(&licenses::listings(&reviewed.survey(&[])), self.output.format))
+        let listings = progress::during("Working out the licences", || {
+            self.database.load(&self.policies.folder).map(|reviewed| licenses::listings(&reviewed.survey(&[])))
+        })?;
+        print(&render(&listings, self.output.format))
     }
 }

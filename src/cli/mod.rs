@@ -6,6 +6,7 @@ mod completions;
 pub mod demo;
 mod diff;
 mod entrance;
+mod flags;
 mod import;
 mod init;
 mod licenses;
@@ -20,15 +21,13 @@ mod test;
 mod why;
 
 use std::io::{IsTerminal, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::builder::TypedValueParser;
-use clap::{Args, Parser};
+use clap::Parser;
 use tracing_subscriber::EnvFilter;
 
+use crate::rewrite::Refusal;
 use crate::server::Problem;
-use crate::wire::Upstream;
 
 /// Row and field security for PostgreSQL, as a proxy that any client can use
 #[derive(Parser)]
@@ -53,44 +52,16 @@ enum Command {
     Password(password::Password),
 }
 
-#[derive(Args)]
-struct Policies {
-    /// The folder of policy files
-    #[arg(long = "policies", env = "XDS_POLICIES", value_name = "DIR")]
-    folder: PathBuf,
-}
-
-/// Unlike clap's own parsers, it does not repeat a bad value, which can hold a password.
-#[derive(Clone)]
-struct UpstreamParser;
-
-impl TypedValueParser for UpstreamParser {
-    type Value = Upstream;
-
-    fn parse_ref(
-        &self,
-        command: &clap::Command,
-        _: Option<&clap::Arg>,
-        url: &std::ffi::OsStr,
-    ) -> Result<Upstream, clap::Error> {
-        let invalid = |cause| {
-            command.clone().error(clap::error::ErrorKind::ValueValidation, format!("invalid --upstream: {cause}"))
-        };
-        url.to_string_lossy().parse().map_err(invalid)
-    }
-}
-
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     let command = Command::parse();
-    let is_terminal = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let filter = EnvFilter::try_from_env("XDS_LOG").unwrap_or_else(|_| EnvFilter::new("warn,xds_proxy=info"));
     // A log on a full disk must not make the thread that writes it panic.
     tracing_subscriber::fmt()
         .log_internal_errors(false)
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
-        .with_ansi(is_terminal)
+        .with_ansi(has_color())
         .with_target(false)
         .init();
     let work = std::thread::Builder::new().stack_size(crate::sql::STACK_SIZE).spawn(|| match command {
@@ -113,9 +84,9 @@ pub fn main() -> ExitCode {
     match work.map(|thread| thread.join()) {
         Ok(Ok(Ok(()))) => return ExitCode::SUCCESS,
         Ok(Ok(Err(Problem::Findings))) => {}
-        Ok(Ok(Err(problem))) => eprintln!("{}", problem.render(is_terminal)),
+        Ok(Ok(Err(problem))) => tell(&problem.render(has_color())),
         Ok(Err(_)) => {}
-        Err(error) => eprintln!("error: cannot start a thread: {error}"),
+        Err(error) => tell(&format!("error: cannot start a thread: {error}")),
     }
     ExitCode::FAILURE
 }
@@ -133,4 +104,19 @@ fn print(text: &str) -> Result<(), Problem> {
         }
         _ => Ok(()),
     }
+}
+
+/// Writes to standard error. Unlike `eprintln!`, it does not panic when nobody reads that any more.
+fn tell(text: &str) {
+    drop(writeln!(std::io::stderr(), "{text}"));
+}
+
+/// Of standard error.
+fn has_color() -> bool {
+    std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()
+}
+
+fn refused(refusal: Refusal) -> Problem {
+    let hint = if refusal.hint.is_empty() { String::new() } else { format!("\nhint: {}", refusal.hint) };
+    format!("{} ({}){hint}", refusal.message, refusal.code).into()
 }

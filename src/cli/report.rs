@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::Policies;
-use super::reviewed::Database;
+use super::flags::{OptionalDatabase, Policies};
+use super::progress;
 use crate::review::{advise, report};
 use crate::server::Problem;
 
@@ -19,11 +19,12 @@ pub struct Report {
     #[arg(long, env = "XDS_OUT", value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
-    database: Database,
+    database: OptionalDatabase,
 }
 
 impl Report {
     pub fn run(self) -> Result<(), Problem> {
+        let _spinner = progress::spinner("Writing the report");
         let reviewed = self.database.load(&self.policies.folder)?;
         let survey = reviewed.survey(&[]);
         let page = report::page(&survey, &advise(&survey, &[])?);

@@ -1,38 +1,22 @@
-//! What the review commands share: the files, alone or with their database, and the format of a listing.
+//! What the review commands look at: the files, alone or with their database, and the names that are asked about.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use clap::Args;
-
-use super::{UpstreamParser, block_on};
-use crate::access::{Identity, Roster, Rules};
-use crate::catalog::Catalog;
+use super::block_on;
+use super::flags::OptionalDatabase;
+use crate::access::{Identity, Roster, Rules, no_such_table};
+use crate::catalog::{Catalog, Relation};
 use crate::policy::{self, Diagnostic, Name, TableName};
-use crate::review::{Format, Survey};
+use crate::review::Survey;
 use crate::server::{self, Problem};
-use crate::wire::Upstream;
-
-#[derive(Args)]
-pub struct Database {
-    /// The database, as a libpq URL. It adds its tables and views, and the roles that rules give
-    #[arg(long, env = "XDS_UPSTREAM", value_name = "URL", hide_env_values = true, value_parser = UpstreamParser)]
-    upstream: Option<Upstream>,
-}
-
-#[derive(Args)]
-pub struct Output {
-    /// How the result is printed
-    #[arg(long, env = "XDS_FORMAT", value_enum, default_value = "table")]
-    pub format: Format,
-}
 
 pub struct Reviewed {
     roster: Arc<Roster>,
     rules: Option<Arc<Rules>>,
 }
 
-impl Database {
+impl OptionalDatabase {
     pub fn load(&self, folder: &Path) -> Result<Reviewed, Problem> {
         let Some(upstream) = &self.upstream else {
             let roster = Roster { model: Arc::new(policy::load(folder)?), assigned: Default::default() };
@@ -59,12 +43,6 @@ pub fn identity(roster: &Roster, user: &str) -> Result<Identity, Problem> {
     Ok(roster.identity(user).ok_or_else(|| vec![unknown().suggest(user, others())])?)
 }
 
-pub fn unknown<'a>(noun: &str, name: &str, known: impl Iterator<Item = &'a String>) -> Problem {
-    vec![Diagnostic::error(format!("unknown {noun} `{name}`")).suggest(name, known.map(String::as_str))].into()
-}
-
-pub fn unknown_table(catalog: &Catalog, name: &TableName) -> Problem {
-    let neighbours = catalog.relations().map(|it| &it.name).filter(|other| other.schema == name.schema);
-    let error = Diagnostic::error(format!("table `{name}` does not exist"));
-    vec![error.suggest(&name.name, neighbours.map(|other| other.name.as_str()))].into()
+pub fn table<'a>(catalog: &'a Catalog, name: &TableName) -> Result<&'a Relation, Problem> {
+    Ok(catalog.table(name).ok_or_else(|| vec![no_such_table(catalog, name)])?)
 }

@@ -2,10 +2,10 @@
 
 use clap::Args;
 
-use super::{Policies, UpstreamParser, block_on, print};
-use crate::rewrite::{Environment, Failure, Fills, Request, Setting, Settings, Tokens, check_setting, show, split};
+use super::flags::{Actor, Database, Policies};
+use super::{block_on, print, progress, refused};
+use crate::rewrite::{Failure, Request, Tokens, show, split};
 use crate::server::{self, Problem};
-use crate::wire::Upstream;
 
 /// Print the SQL that the proxy would send for a user, and run nothing
 #[derive(Args)]
@@ -15,35 +15,27 @@ use crate::wire::Upstream;
 pub struct Rewrite {
     #[command(flatten)]
     policies: Policies,
-    /// The database, as a libpq URL
-    #[arg(long, env = "XDS_UPSTREAM", value_name = "URL", hide_env_values = true, value_parser = UpstreamParser)]
-    upstream: Upstream,
-    /// The user whose rights apply
-    #[arg(long, env = "XDS_USER", value_name = "NAME")]
-    user: String,
-    /// The value of xds.context
-    #[arg(long, env = "XDS_CONTEXT", value_name = "TEXT")]
-    context: Option<String>,
+    #[command(flatten)]
+    database: Database,
+    #[command(flatten)]
+    actor: Actor,
     /// The statements [default: standard input]
     sql: Option<String>,
 }
 
 impl Rewrite {
     pub fn run(self) -> Result<(), Problem> {
-        let loaded = block_on(server::load(&self.policies.folder, &self.upstream))?;
-        let identity = super::reviewed::identity(&loaded.roster, &self.user)?;
-        let search_path = loaded.rules.catalog.server.default_search_path.clone();
-        let settings =
-            Settings { context: self.context.clone().unwrap_or_default(), search_path, ..Settings::new(&self.user) };
-        let environment = Environment::new(0, &loaded.rules, &loaded.roster, identity, &settings, Fills::default());
-        check_setting(&environment, Setting::Context.name(), self.context.as_deref())
-            .map_err(|refusal| describe(refusal.into()))?;
+        let loading = server::load(&self.policies.folder, &self.database.upstream);
+        let loaded = progress::during("Reading the database", || block_on(loading))?;
+        let environment = self.actor.environment(&loaded.rules, &loaded.roster)?;
 
         let text = self
             .sql
             .map_or_else(|| std::io::read_to_string(std::io::stdin()), Ok)
             .map_err(|error| format!("cannot read the SQL: {error}"))?;
-        for range in split(&text).map_err(describe)? {
+        // psql skips a file's byte-order mark too.
+        let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
+        for range in split(text).map_err(describe)? {
             let tokens = Tokens::of(text.get(range).unwrap_or_default()).map_err(describe)?;
             let shown =
                 show(Request { tokens: &tokens, types: &[], executed: None }, &environment).map_err(describe)?;
@@ -56,8 +48,7 @@ impl Rewrite {
 
 fn describe(failure: Failure) -> Problem {
     Problem::Other(match failure {
-        Failure::Refused(refusal) if refusal.hint.is_empty() => format!("{} ({})", refusal.message, refusal.code),
-        Failure::Refused(refusal) => format!("{} ({})\nhint: {}", refusal.message, refusal.code, refusal.hint),
+        Failure::Refused(refusal) => return refused(refusal),
         Failure::Syntax(error) => error.0,
         Failure::Executes(name) => format!("prepared statement \"{name}\" does not exist"),
         Failure::Unfilled(name) => format!("construct {name} is not filled"),

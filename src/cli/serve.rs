@@ -7,21 +7,21 @@ use std::time::Duration;
 
 use clap::{Args, value_parser};
 
+use super::block_on;
 use super::entrance::EntranceFlags;
-use super::{Policies, UpstreamParser, block_on};
+use super::flags::{Database, Policies, with_service_account};
 use crate::server::{self, Options, Problem};
 use crate::session::Limits;
-use crate::wire::Upstream;
 
 /// Run the proxy
 #[derive(Args)]
 #[command(after_help = "Example:\n  xds serve --policies policies --upstream postgresql://xds_service@localhost/erp")]
+#[command(mut_args(with_service_account))]
 pub struct Serve {
     #[command(flatten)]
     policies: Policies,
-    /// The database and the service account, as a libpq URL
-    #[arg(long, env = "XDS_UPSTREAM", value_name = "URL", hide_env_values = true, value_parser = UpstreamParser)]
-    upstream: Upstream,
+    #[command(flatten)]
+    database: Database,
     /// Where clients connect
     #[arg(long, env = "XDS_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:6432", value_parser = address)]
     listen: SocketAddr,
@@ -69,7 +69,7 @@ impl Serve {
         let half_the_cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
         block_on(server::serve(Options {
             policies: self.policies.folder,
-            upstream: self.upstream,
+            upstream: self.database.upstream,
             listen: self.listen,
             threads: self.threads.map_or_else(half_the_cores, NonZeroUsize::get),
             max_connections: self.max_connections as usize,

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use clap::Args;
 
-use super::{Policies, UpstreamParser, block_on, print};
+use super::flags::{Database, Policies};
+use super::{block_on, print, progress};
 use crate::policy::{self, Diagnostic};
 use crate::review::{expectation, one_line};
 use crate::server::{Problem, Rehearsal};
-use crate::wire::Upstream;
 
 /// Run the tests in the policy files through the proxy's own sessions, and roll each back
 #[derive(Args)]
@@ -16,9 +16,8 @@ use crate::wire::Upstream;
 pub struct Test {
     #[command(flatten)]
     policies: Policies,
-    /// The database, as a libpq URL
-    #[arg(long, env = "XDS_UPSTREAM", value_name = "URL", hide_env_values = true, value_parser = UpstreamParser)]
-    upstream: Upstream,
+    #[command(flatten)]
+    database: Database,
     /// Run only the tests whose name holds this text
     #[arg(long, env = "XDS_ONLY", value_name = "TEXT")]
     only: Option<String>,
@@ -26,6 +25,7 @@ pub struct Test {
 
 impl Test {
     pub fn run(self) -> Result<(), Problem> {
+        let spinner = progress::spinner("Running the tests");
         let mut model = policy::load(&self.policies.folder)?;
         model.tests.retain(|name, _| self.only.as_ref().is_none_or(|part| name.contains(part)));
         if model.tests.is_empty() {
@@ -36,7 +36,7 @@ impl Test {
         }
         let listed: BTreeSet<_> = model.users.keys().cloned().collect();
         block_on(async {
-            let rehearsal = Rehearsal::new(model, self.upstream).await?;
+            let rehearsal = Rehearsal::new(model, self.database.upstream).await?;
             let snapshot = rehearsal.snapshot();
             let mut tests: Vec<_> = snapshot.rules.model.tests.iter().collect();
             tests.sort_by_key(|(_, test)| (&test.about.place.file.path, test.about.place.span.start));
@@ -51,9 +51,11 @@ impl Test {
                     _ => Err(format!("user `{user}` is unknown or disabled")),
                 };
                 let failure = expectation::failure(name, test, &outcome);
-                print(&format!("{} {}", if failure.is_some() { "FAILED" } else { "ok    " }, one_line(name)))?;
+                let verdict = if failure.is_some() { "FAILED" } else { "ok    " };
+                spinner.suspend(|| print(&format!("{verdict} {}", one_line(name))))?;
                 failures.extend(failure);
             }
+            drop(spinner);
             print(&format!("{} passed, {} failed", tests.len() - failures.len(), failures.len()))?;
             if failures.is_empty() { Ok(()) } else { Err(failures.into()) }
         })

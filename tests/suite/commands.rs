@@ -1,6 +1,6 @@
 //! `xds check`, `xds password` and `xds rewrite`, and what every command does with a wrong call.
 
-use crate::stage::{Client, Databases, Outcome, Policies, Proxy, project, run, xds};
+use crate::stage::{Client, Databases, Outcome, Policies, Proxy, program, project, run, xds};
 
 fn check(policies: &Policies, more: &[&str]) -> Outcome {
     run(xds(&["check", "--policies", policies.argument()]).args(more), "")
@@ -59,6 +59,33 @@ fn check_names_a_folder_that_is_missing() {
 }
 
 #[test]
+fn findings_that_nobody_reads_still_give_their_status() {
+    for (text, status) in [("privileges: {Unused: {}}", 0), ("privilges: {}", 1)] {
+        let (policies, (reader, writer)) = (Policies::fixture(&[]).with("a.yaml", text), std::io::pipe().unwrap());
+        drop(reader);
+        let outcome = xds(&["check", "--policies", policies.argument()]).stderr(writer).output().unwrap();
+        assert_eq!(outcome.status.code(), Some(status), "{text}");
+    }
+}
+
+#[test]
+fn a_terminal_shows_progress_and_is_cleared_of_it() {
+    let policies = Policies::fixture(&["governance.yaml"]);
+    // A database that never answers keeps each command at work for a second.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("postgresql://a@{}/a?connect_timeout=1", silent.local_addr().unwrap());
+    let calls = [("check", "Checking"), ("access --user ann", "Working"), ("diff . .", "Comparing")];
+    for (call, progress) in calls.into_iter().chain([("report --out a.html", "Writing")]) {
+        let mut terminal = program("script");
+        terminal.args(["-qc", &format!("\"$XDS\" {call}"), "/dev/null"]).current_dir(policies.path());
+        terminal.env("XDS", env!("CARGO_BIN_EXE_xds")).env("XDS_UPSTREAM", &url).env("TERM", "xterm");
+        let shown = run(terminal.env("XDS_POLICIES", "."), "").stdout;
+        let (before, last) = shown.rsplit_once("\x1b[2K").unwrap_or_else(|| panic!("{call}: {shown:?}"));
+        assert!(before.contains(progress) && last.starts_with("error: cannot connect"), "{call}: {shown:?}");
+    }
+}
+
+#[test]
 fn a_flag_can_come_from_the_environment() {
     let policies = Policies::fixture(&["minimal.yaml"]);
     policies.replace("minimal.yaml", "role_name: Analyst", "role_name: Analist");
@@ -107,6 +134,7 @@ fn rewrite_reads_standard_input_and_runs_nothing() {
     };
     let mut owner = databases.owner();
     assert_eq!(owner.run(&rewrite("ann", "SELECT sales_id FROM sales_table ORDER BY 1").stdout), "1; 2; 3; 8");
+    assert_eq!(rewrite("ann", "\u{feff}SELECT 1").stdout, "-- Policies: none\nSELECT 1;\n");
     assert!(rewrite("ann", "DELETE FROM sales_line").stdout.contains("DELETE"));
     assert_eq!(owner.run("SELECT count(*) FROM sales_line"), "6");
     assert_findings(&rewrite("ann", "DELETE FROM invent_table"), &["invent_table"]);

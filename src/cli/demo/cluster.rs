@@ -10,6 +10,7 @@ use std::{env, fs};
 
 use super::binaries;
 use super::keeper::Keeper;
+use crate::auth::random_password;
 
 const INITDB: &str = r#""$bin/initdb" -D data -U postgres --pwfile=password -A reject -E UTF8 --locale=C --no-sync"#;
 const BASE_BACKUP: &str =
@@ -99,8 +100,6 @@ impl Cluster {
             "$bin/pg_ctl" -D data -l log -w start >/dev/null && echo {STARTED} || cat log"#
         );
         let (keeper, mut stream) = Keeper::spawn(folder, &start, STOP, |shell| {
-            // The caller's PGHOST, PGDATA and the like belong to another server.
-            shell.env_clear().envs(env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
             shell.env("LC_ALL", "C").env("bin", bin);
             if let Some(primary) = primary {
                 shell.env("primary", primary.to_string()).env("PGPASSWORD", password);
@@ -113,10 +112,6 @@ impl Cluster {
         stream.read_to_string(&mut output)?;
         Ok((Self { port, password: password.to_owned(), hba: hba.to_owned(), _keeper: keeper }, output))
     }
-}
-
-pub(super) fn random_password() -> String {
-    format!("{:032x}", rand::random::<u128>())
 }
 
 /// The user (`-u`) or group (`-g`) id of `nobody`.

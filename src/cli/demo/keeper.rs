@@ -4,11 +4,11 @@
 //! the end of its standard input, and then cleans up.
 
 use std::fs::{self, Permissions};
-use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::{env, io};
 
 use tempfile::TempDir;
 
@@ -52,6 +52,8 @@ impl Keeper {
         command.stdin(Stdio::piped()).stdout(writer.try_clone()?).stderr(writer);
         // In a group of its own, the shell outlives a signal that is sent to all of ours.
         command.process_group(0);
+        // The caller's PG… and XDS_… variables belong to other servers.
+        command.env_clear().envs(env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
         configure(&mut command);
         let shell = command.spawn()?;
         let _removed_by_the_shell = folder.keep();

@@ -14,15 +14,17 @@ use tokio_postgres::{Client, Config, NoTls};
 pub use cluster::Cluster;
 use proxy::Proxy;
 
+use crate::auth::random_password;
+
 const DATABASE: &str = "erp";
 const SERVICE_ACCOUNT: &str = "xds_service";
 
 /// Starts a runtime of its own, so it must not be called from one.
 pub fn run() -> Result<(), String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|e| e.to_string())?;
-    eprintln!("Starting a private PostgreSQL and the proxy…");
+    super::tell("Starting a private PostgreSQL and the proxy…");
     let cluster = Cluster::start(&[], &[])?;
-    let password = cluster::random_password();
+    let password = random_password();
     runtime.block_on(load(&cluster, &password)).map_err(|e| format!("cannot load the sample data: {}", reason(&e)))?;
     let upstream = format!("postgresql://{SERVICE_ACCOUNT}@127.0.0.1:{}/{DATABASE}", cluster.port());
     let proxy = Proxy::start(&upstream, &password).map_err(|error| format!("the proxy did not start: {error}"))?;

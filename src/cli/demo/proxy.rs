@@ -27,9 +27,7 @@ impl Proxy {
         }
         let (folder, xds) = (copy.path().display().to_string(), env::current_exe()?);
         let (keeper, log) = Keeper::spawn(copy, SERVE, "kill $!; wait", |shell| {
-            // The caller's XDS_… and PG… variables belong to another proxy. The password stays off the command line,
-            // which other users can read.
-            shell.env_clear().envs(env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
+            // The password stays off the command line, which other users can read.
             shell.env("xds", xds).env("upstream", upstream).env("PGPASSWORD", password);
         })?;
 
