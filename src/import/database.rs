@@ -5,13 +5,14 @@ use std::collections::BTreeSet;
 use super::tree::Tree;
 use super::yaml::Mapping;
 use super::{File, spell};
-use crate::auth::new_verifier;
+use crate::auth::{new_verifier, random_password};
 use crate::catalog::{Catalog, Relation, RelationKind};
 use crate::policy::{DEFAULT_SCHEMA, SYSTEM_ADMINISTRATOR, closest};
 use crate::sql::{identifier, split_name};
 
 const READER: &str = "Reader";
 const RESTRICTED: &str = "RestrictedReader";
+const UNFILTERED: &str = "Unfiltered";
 
 /// A policy to draft.
 pub struct Restriction {
@@ -48,13 +49,9 @@ pub fn draft(catalog: &Catalog, restriction: Option<&Restriction>) -> Result<Dra
         let primary = find(catalog, &restriction.primary_table)?;
         files.push(policies(tree.insert(Tree::of(catalog, primary)), primary, restriction.condition.as_deref()));
     }
-    let login = |(user, role): (&str, _)| Login {
-        user: user.into(),
-        role,
-        password: format!("{:032x}", rand::random::<u128>()),
-    };
+    let login = |(user, role): (&str, _)| Login { user: user.into(), role, password: random_password() };
     let logins: Vec<_> = holders.into_iter().map(login).collect();
-    files.extend([roles(catalog, tree.as_ref()), users(&logins)]);
+    files.extend([roles(catalog, tree.as_ref()), users(&logins, tree.is_some())]);
     let constrained = tree.iter().flat_map(|tree| &tree.tables).map(|table| spell(&table.name)).collect();
     Ok(Draft { files, logins, constrained })
 }
@@ -78,14 +75,19 @@ fn find<'a>(catalog: &'a Catalog, text: &str) -> Result<&'a Relation, String> {
     })
 }
 
-fn users(logins: &[Login]) -> File {
+fn users(logins: &[Login], has_policy: bool) -> File {
     let (mut users, mut content) = (Mapping::default(), Mapping::default());
     for login in logins {
         let mut user = Mapping::default();
         if login.role == SYSTEM_ADMINISTRATOR {
             user.comment("This role is built in. It is neither filtered nor checked, and may run any statement.");
         }
-        user.list("roles", [login.role]).text("password", new_verifier(&login.password));
+        let is_exempt = has_policy && login.role == READER;
+        if is_exempt {
+            user.comment(format!("It reads every row on purpose. Without {UNFILTERED}, `xds check` warns of that."));
+        }
+        user.list("roles", std::iter::once(login.role).chain(is_exempt.then_some(UNFILTERED)))
+            .text("password", new_verifier(&login.password));
         users.declare(&login.user, user);
     }
     content.section("users", users);
@@ -96,9 +98,13 @@ fn users(logins: &[Login]) -> File {
 
 fn roles(catalog: &Catalog, tree: Option<&Tree<'_>>) -> File {
     let (mut privileges, mut roles) = (Mapping::default(), Mapping::default());
-    let mut add = |role_name, label, privilege_name, grants| {
-        let (mut privilege, mut role) = (Mapping::default(), Mapping::default());
+    let on_tables = |grants| {
+        let mut privilege = Mapping::default();
         privilege.section("tables", grants);
+        privilege
+    };
+    let mut add = |role_name, label, privilege_name, privilege| {
+        let mut role = Mapping::default();
         privileges.declare(privilege_name, privilege);
         role.text("label", label).list("privileges", [privilege_name]);
         roles.declare(role_name, role);
@@ -107,7 +113,7 @@ fn roles(catalog: &Catalog, tree: Option<&Tree<'_>>) -> File {
     for schema in tables(catalog).map(|table| &table.name.schema).collect::<BTreeSet<_>>() {
         everything.text(&format!("{}.*", identifier(schema)), "Read");
     }
-    add(READER, "Reads every table, and changes nothing", "ReadEverything", everything);
+    add(READER, "Reads every table, and changes nothing", "ReadEverything", on_tables(everything));
     if let Some(tree) = tree {
         let mut constrained = Mapping::default();
         for table in &tree.tables {
@@ -122,7 +128,11 @@ fn roles(catalog: &Catalog, tree: Option<&Tree<'_>>) -> File {
                 .comment("They refer to these tables, which the policy does not filter. Open those that all may read.");
             constrained.comment(lookups.to_string().trim_end());
         }
-        add(RESTRICTED, "Reads the rows that policies.yaml permits", "ReadConstrainedTables", constrained);
+        add(RESTRICTED, "Reads the rows that policies.yaml permits", "ReadConstrainedTables", on_tables(constrained));
+        // A role of its own, so that giving someone Reader does not lift their policies.
+        let mut skip = Mapping::default();
+        skip.list("code_permissions", ["SkipXds"]);
+        add(UNFILTERED, "No policy applies to its users", "SkipPolicies", skip);
     }
     let mut content = Mapping::default();
     content

@@ -30,6 +30,7 @@ use std::sync::Arc;
 
 pub use conflicts::{Conflict, conflicts};
 pub use diagnostic::{Diagnostic, Place, Placed, Severity, SourceFile, closest};
+pub(crate) use format::Choice;
 pub use governance::*;
 pub use group::group_key;
 pub use model::*;

@@ -169,6 +169,25 @@ fn properties_without_an_effect_on_rows_are_carried_over() {
 }
 
 #[test]
+fn what_is_left_out_or_wider_than_in_ax_is_noted() {
+    let notes = |metadata: &Path| import(metadata, &[]).0.stdout;
+    let whole = notes(&project("tests/fixture/ax/whole"));
+    assert!(!whole.contains("includes Correct") && !whole.contains("no policy uses"), "{whole}");
+    let update = "<Update>Allow</Update></Grant>";
+    let delete = "<Update>Allow</Update><Create>Allow</Create><Delete>Allow</Delete></Grant>";
+    let raised = notes(copy_of_whole(|text| text.replace(update, delete).into()).path());
+    assert!(raised.contains("includes Correct, which AX does not allow here"), "{raised}");
+
+    let metadata = TempDir::new().unwrap();
+    for file in ["AxSecurityPolicy/OwnClients.xml", "AxQuery/HeldClients.xml"] {
+        fs::copy(project("tests/fixture/ax/whole").join(file), metadata.path().join(file.replace('/', "-"))).unwrap();
+    }
+    let part = notes(metadata.path());
+    assert!(part.contains("`OrderTable` and `ClientTable` are both per company, join them on DataAreaId"), "{part}");
+    assert!(part.contains("note: There is no current company") && part.contains("no policy uses"), "{part}");
+}
+
+#[test]
 fn xml_is_read_in_the_encoding_that_it_declares() {
     let expected = whole(&import(&project("tests/fixture/ax/whole"), &[]).1);
     assert!(expected.contains("Кладовщик"));

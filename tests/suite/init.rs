@@ -77,6 +77,19 @@ fn the_drafted_policy_filters_the_whole_tree() {
 }
 
 #[test]
+fn the_first_check_is_clean_and_a_second_unfiltered_reader_is_warned_of() {
+    let schema = "CREATE TABLE client (id int PRIMARY KEY, agent text);
+                  CREATE TABLE ticket (client int PRIMARY KEY REFERENCES client)";
+    let (databases, out) = (Databases::with_schema(schema), Policies::fixture(&[]));
+    init(&databases, &out, &["--primary-table", "client", "--where", "agent = xds.user_id()"]);
+    let check = || run(&mut xds(&["check", "--policies", out.argument(), "--upstream", &databases.url()]), "");
+    let first = check();
+    assert_eq!((first.status, first.stderr.as_str()), (Some(0), ""));
+    out.write("more.yaml", "users: {eve: {roles: [Reader]}}");
+    assert!(check().stderr.contains("warning: `eve` can read every row of `public.client`"));
+}
+
+#[test]
 fn without_a_condition_the_draft_permits_no_row() {
     let (databases, out) = (Databases::with_schema(SCHEMA), Policies::fixture(&[]));
     let shown = init(&databases, &out, &["--primary-table", "no"]);

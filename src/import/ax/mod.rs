@@ -59,6 +59,10 @@ pub fn import(path: &Path, names: &Names, progress: impl FnMut()) -> Result<Impo
     let constructs = run.translate(&[(Kind::Table, table::construct)]);
     run.file("policies.yaml", "Which rows a user gets.", [("policies", policies), ("constructs", constructs)]);
 
+    if query::has_unused(&metadata) {
+        run.import.limits.push("A query that no policy uses restricts nothing, and is left out.");
+    }
+
     let rights = [
         ("roles", run.translate(&[(Kind::Role, rights::role)])),
         ("duties", run.translate(&[(Kind::Duty, rights::duty)])),
@@ -68,7 +72,11 @@ pub fn import(path: &Path, names: &Names, progress: impl FnMut()) -> Result<Impo
 
     let tables = [("tables", run.translate(&[(Kind::Table, table::table)]))];
     run.file("tables.yaml", "A table that states no aos_authorization is closed until it is granted.", tables);
-    if metadata.all(Kind::Table).any(|table| !table.xml.has("SaveDataPerCompany", "No")) {
+    // A table is per company unless its file says otherwise, so one without a file counts too.
+    let mut primary_tables = metadata.all(Kind::Policy).filter_map(|policy| policy.xml.text("PrimaryTable"));
+    if metadata.all(Kind::Table).any(|table| !table.xml.has("SaveDataPerCompany", "No"))
+        || primary_tables.any(|name| metadata.get(Kind::Table, name).is_none())
+    {
         run.import.limits.push("There is no current company: a user gets the permitted rows of every company.");
     }
 

@@ -7,8 +7,7 @@ use super::metadata::{Kind, Object};
 use super::translation::{Source, Translation};
 use super::xml::Element;
 use crate::import::yaml::Mapping;
-
-const OPERATIONS: [&str; 6] = ["Select", "Insert", "Update", "Delete", "InsertUpdateDelete", "AllOperations"];
+use crate::policy::{Choice, Operation};
 
 pub fn policy<'a>(translation: &mut Translation<'a>, object: &'a Object) -> Option<(String, Mapping)> {
     let xml = &object.xml;
@@ -24,7 +23,7 @@ pub fn policy<'a>(translation: &mut Translation<'a>, object: &'a Object) -> Opti
     keys.text("primary_table", translation.table_name(primary))
         .text("query", translation.query(query, primary))
         .flag("constrained_table", constrained)
-        .text("operation", translation.choice(xml, "Operation", &OPERATIONS).unwrap_or(fallback))
+        .text("operation", translation.choice(xml, "Operation", Operation::NAMES).unwrap_or(fallback))
         .extend(context(translation, xml))
         .optional("policy_group", xml.text("PolicyGroup"));
     if translation.flag(xml, "UseNotExistJoin", false) {
@@ -104,12 +103,10 @@ fn relation<'a>(translation: &mut Translation<'a>, entity: &Element, child: Sour
         (None, name @ Some(_)) => translation.relation(name, child, parent),
         (None, None) => Err("it has neither a TableRelation nor a Value".into()),
     };
-    match condition {
-        Ok(sql) => {
-            translation.same_company(child, parent).into_iter().fold(sql, |sql, more| format!("{sql} AND {more}"))
-        }
-        Err(cause) => translation.fill_in(&format!("the relation of {} to {}", child.table, parent.table), &cause),
-    }
+    let what = format!("the relation of {} to {}", child.table, parent.table);
+    let sql = condition.unwrap_or_else(|cause| translation.fill_in(&what, &cause));
+    // Also beside a gap: whoever fills it copies AX's relation, which does not state the company.
+    translation.same_company(child, parent).into_iter().fold(sql, |sql, company| format!("{sql} AND {company}"))
 }
 
 impl<'a> Translation<'a> {

@@ -1,7 +1,9 @@
 //! An AxQuery as the SELECT of a policy.
 
+use std::collections::BTreeSet;
+
 use super::expression::{Scope, visible};
-use super::metadata::{Kind, Object};
+use super::metadata::{Kind, Metadata, Object};
 use super::operand::Cause;
 use super::translation::{Source, Translation};
 use super::xml::Element;
@@ -163,6 +165,13 @@ impl<'a> Translation<'a> {
         conditions.extend(partner.and_then(|partner| self.same_company(own, partner)));
         conditions
     }
+}
+
+/// Whether there is a query that neither a policy nor another query names.
+pub fn has_unused(metadata: &Metadata) -> bool {
+    let users = metadata.all(Kind::Policy).chain(metadata.all(Kind::Query));
+    let used: BTreeSet<_> = users.filter_map(|user| user.xml.text("Query")).map(str::to_lowercase).collect();
+    metadata.all(Kind::Query).any(|query| !used.contains(&query.xml.name().to_lowercase()))
 }
 
 /// An outer join keeps every row, unless something below it does not.

@@ -136,6 +136,12 @@ fn entry_points<'a>(translation: &mut Translation<'a>, xml: &'a Element) -> Leve
     for reference in translation.items(xml, "EntryPoints", "AxSecurityEntryPointReference") {
         let what = format!("the entry point `{}`", reference.name());
         let level = translation.level(reference, &what, false);
+        // Its tables are not known, so neither is whether one of them has periods.
+        if level > Level::Correct && reference.child("Grant").is_some_and(|grant| !grant.has("Correct", "Allow")) {
+            translation.note(format!(
+                "Delete on {what} includes Correct, which AX does not allow here. It matters on a date-effective table."
+            ));
+        }
         reference.list("Forms").for_each(|form| translation.denials_in(form, "the form"));
         let tag = format!("Ax{}", reference.text("ObjectType").unwrap_or_default());
         let kind =

@@ -4,9 +4,7 @@ use super::metadata::{Kind, Object};
 use super::translation::{Source, Translation};
 use super::xml::Element;
 use crate::import::yaml::Mapping;
-
-const AUTHORIZATIONS: [&str; 5] =
-    ["None", "CreateDelete", "UpdateDelete", "CreateUpdateDelete", "CreateReadUpdateDelete"];
+use crate::policy::{AosAuthorization, Choice};
 
 pub fn construct<'a>(translation: &mut Translation<'a>, object: &'a Object) -> Option<(String, Mapping)> {
     let table = translation.source(object.xml.name());
@@ -33,7 +31,8 @@ pub fn table<'a>(translation: &mut Translation<'a>, object: &'a Object) -> Optio
         translation.gap(format!("it extends `{base}`; make it inherit from that table, or repeat that table's rules"));
     }
     // In AX, forms guard a table with `None`. A client of the proxy sends SQL, so the closed default applies instead.
-    let authorization = translation.choice(xml, "AosAuthorization", &AUTHORIZATIONS).filter(|value| *value != "None");
+    let authorization =
+        translation.choice(xml, "AosAuthorization", AosAuthorization::NAMES).filter(|value| *value != "None");
     if let Some(open) = authorization.filter(|value| !value.contains("Read")) {
         translation.note(format!("With {open}, every user of the proxy may read it."));
     }
