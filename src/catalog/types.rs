@@ -14,6 +14,7 @@ pub const OID: Oid = 26;
 pub const TID: Oid = 27;
 pub const XID: Oid = 28;
 pub const CID: Oid = 29;
+pub const JSON: Oid = 114;
 /// A quoted constant or a parameter that takes its type from its use.
 pub const UNKNOWN: Oid = 705;
 pub const VARCHAR: Oid = 1043;

@@ -54,12 +54,9 @@ impl<'a> Walker<'a> {
         }
 
         // COPY has no RETURNING, so its rights and checks are those of this INSERT.
-        let entry = |name: &&str| {
-            build::node(Kind::ResTarget(Box::new(ast::ResTarget { name: (*name).into(), ..Default::default() })))
-        };
         let mut insert = build::node(Kind::InsertStmt(Box::new(ast::InsertStmt {
             relation: Some(range.clone()),
-            cols: columns.iter().map(entry).collect(),
+            cols: columns.iter().copied().map(build::column_entry).collect(),
             select_stmt: build::boxed(build::statement(build::select(Vec::new(), Vec::new(), Vec::new()))),
             r#override: ast::OverridingKind::OverridingSystemValue.into(),
             ..Default::default()

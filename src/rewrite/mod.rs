@@ -6,6 +6,7 @@ mod abridge;
 mod cache;
 mod construct;
 mod copy;
+mod dispatch;
 mod enforced;
 mod environment;
 mod expression;

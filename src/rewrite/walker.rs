@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::function::BodyRule;
+use super::function::{BodyRule, Reach};
 use super::scope::{Level, Read, Source};
 use super::{Effects, Environment, Refusal};
 use crate::access::Rights;
@@ -42,7 +42,7 @@ pub struct Walker<'a> {
     /// What names mean in the SQL that is being walked.
     pub path: SearchPath,
     pub parameters: Vec<Oid>,
-    /// The system columns that the statement may name.
+    /// The system columns that the statement, or the view at hand, may name.
     pub system_columns: Vec<&'static str>,
 
     pub levels: Vec<Level<'a>>,
@@ -74,7 +74,8 @@ pub struct Walker<'a> {
     pub inlined: Option<(String, Node)>,
     /// The locations of literals whose values decided something.
     pub inspected: Vec<usize>,
-    pub verdicts: HashMap<(Oid, BodyRule), Option<Refusal>>,
+    pub verdicts: HashMap<(Oid, BodyRule), Walk<Reach>>,
+    pub reach: Reach,
     /// The functions and views that are being inspected, outermost first.
     pub entered: Vec<Oid>,
 
@@ -124,6 +125,7 @@ impl<'a> Walker<'a> {
             system_columns: Vec::new(),
             inspected: Vec::new(),
             verdicts: HashMap::new(),
+            reach: Reach::None,
             entered: Vec::new(),
             prefix,
             aliases: 0,

@@ -188,6 +188,11 @@ pub fn target(value: Node, name: &str) -> Node {
     node(Kind::ResTarget(Box::new(target)))
 }
 
+/// An entry of an INSERT's list of columns.
+pub fn column_entry(name: &str) -> Node {
+    node(Kind::ResTarget(Box::new(ast::ResTarget { name: name.into(), location: NOWHERE, ..Default::default() })))
+}
+
 pub fn select(target_list: Vec<Node>, from_clause: Vec<Node>, conditions: Vec<Node>) -> ast::SelectStmt {
     let mut select = ast::SelectStmt {
         target_list,

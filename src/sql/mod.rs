@@ -1,11 +1,9 @@
 //! SQL as text and as PostgreSQL's own parse tree. Nothing here knows of policies or of a database.
 
 pub mod build;
-mod copy_options;
 mod encoding;
 pub mod fields;
 mod name;
-mod outline;
 mod parse;
 mod print;
 mod redact;
@@ -18,6 +16,7 @@ pub use parse::{SyntaxError, parse, parse_expression, parse_statement, scan};
 pub use pg_query::NodeEnum as Kind;
 pub use pg_query::protobuf as ast;
 pub use pg_query::protobuf::Node;
+pub(crate) use print::printable;
 pub use print::{Layout, Printed, print};
 pub use redact::{first_keyword, without_literals};
 pub use uses::{Call, TableUse, Uses, Verb};

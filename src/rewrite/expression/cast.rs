@@ -6,8 +6,7 @@ use crate::catalog::{Coercion, FIRST_USER_OID, Oid, TypeKind, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::function::is_total;
 use crate::rewrite::walker::{Origin, Walk, Walker};
-use crate::sql::ast::{self, a_const::Val};
-use crate::sql::{Kind, Node, build, tree};
+use crate::sql::{Kind, Node, ast, build, printable, tree};
 
 impl Walker<'_> {
     pub(super) fn cast(&mut self, cast: &mut ast::TypeCast) -> Walk<Facts> {
@@ -16,7 +15,7 @@ impl Walker<'_> {
         let target = self.type_name(name)?;
         if let Some(literal) = cast.arg.as_deref_mut().filter(|_| target == BOOL) {
             self.inspect(literal);
-            spell_out_boolean(literal);
+            printable::boolean_operand(literal);
         }
         // Only a string can be cut to a length without an error.
         let is_bounded = !name.typmods.is_empty() && self.catalog.category(target) != b'S';
@@ -107,30 +106,14 @@ impl Walker<'_> {
             namesakes.iter().try_for_each(|other| self.require_harmless_checks(other.oid))?;
         }
         self.require_harmless_checks(found.oid)?;
-        // The printer writes a cast to a bare `point` as `point 'constant'`, even where that is NULL.
-        if self.origin != Origin::Client || namesakes.len() > 1 || qualifier.len() == 1 || *last == "point" {
-            name.names = self.type_names(&found.schema, &found.name, &name.typmods);
+        if self.origin != Origin::Client
+            || namesakes.len() > 1
+            || qualifier.len() == 1
+            || !printable::is_bare_type(last)
+        {
+            name.names = printable::type_names(&catalog.server.database, &found.schema, &found.name, &name.typmods);
         }
         Ok(if name.array_bounds.is_empty() { found.oid } else { found.array })
-    }
-
-    /// The printer spells some types of `pg_catalog` in SQL's own syntax, which adds a length to `bpchar` and takes
-    /// only certain modifiers. It leaves a name of three parts alone.
-    fn type_names(&self, schema: &str, name: &str, modifiers: &[Node]) -> Vec<Node> {
-        const INTERVAL_FIELDS: [i32; 14] = [2, 4, 6, 8, 1024, 1032, 2048, 3072, 3080, 4096, 6144, 7168, 7176, 32767];
-        let integers: Option<Vec<_>> = modifiers
-            .iter()
-            .map(|m| if let Some(Val::Ival(number)) = tree::constant(m) { Some(number.ival) } else { None })
-            .collect();
-        let is_printable = match (name, integers.as_deref()) {
-            _ if schema != "pg_catalog" => true,
-            ("bpchar", Some([_])) | ("numeric", _) => true,
-            ("interval", Some([fields] | [fields, _])) => INTERVAL_FIELDS.contains(fields),
-            ("bpchar", _) | (_, None | Some([_, _, ..])) => false,
-            _ => true,
-        };
-        let database = self.catalog.server.database.as_str();
-        build::words((!is_printable).then_some(database).into_iter().chain([schema, name]))
     }
 
     /// `value`, cast to the type.
@@ -138,8 +121,9 @@ impl Walker<'_> {
         let Some(found) = self.catalog.type_of(type_oid).filter(|_| type_oid != RECORD) else { return value };
         let mut cast = build::cast(value, "", "");
         if let Some(Kind::TypeCast(cast)) = &mut cast.node {
-            cast.type_name.get_or_insert_default().names = self.type_names(&found.schema, &found.name, &[]);
-            cast.arg.as_deref_mut().filter(|_| type_oid == BOOL).map(spell_out_boolean);
+            cast.type_name.get_or_insert_default().names =
+                printable::type_names(&self.catalog.server.database, &found.schema, &found.name, &[]);
+            cast.arg.as_deref_mut().filter(|_| type_oid == BOOL).map(printable::boolean_operand);
         }
         cast
     }
@@ -153,16 +137,5 @@ impl Walker<'_> {
 
     pub fn parameter_types(&mut self, types: &[Oid]) -> Walk<()> {
         types.iter().try_for_each(|&type_oid| self.require_harmless_checks(type_oid))
-    }
-}
-
-/// The printer turns `'t'::boolean` into `true`, which is another tree.
-fn spell_out_boolean(literal: &mut Node) {
-    if let Some(Kind::AConst(ast::AConst { val: Some(Val::Sval(text)), .. })) = &mut literal.node {
-        match text.sval.as_str() {
-            "t" => text.sval = "true".into(),
-            "f" => text.sval = "false".into(),
-            _ => {}
-        }
     }
 }

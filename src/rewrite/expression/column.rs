@@ -4,18 +4,24 @@ use std::rc::Rc;
 
 use super::{Facts, Varies};
 use crate::catalog::types::{CID, OID, OPAQUE, TID, XID};
-use crate::catalog::{Oid, Volatility};
+use crate::catalog::{Oid, Relation, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::scope::{Column, Item, Read, Shape, Spelling};
 use crate::rewrite::walker::{Origin, Walk, Walker, require_width};
 use crate::sql::ast::{self, AExprKind};
 use crate::sql::{Kind, Node, build, tree};
 
-pub const SYSTEM_COLUMNS: [(&str, Oid); 6] =
+const SYSTEM_COLUMNS: [(&str, Oid); 6] =
     [("tableoid", OID), ("ctid", TID), ("xmin", XID), ("xmax", XID), ("cmin", CID), ("cmax", CID)];
 
 pub fn system_column(name: &str) -> Option<Oid> {
     SYSTEM_COLUMNS.iter().find(|(own, _)| *own == name).map(|(_, type_oid)| *type_oid)
+}
+
+/// Those that a text may name, and then `tableoid` too, which tells a row from an outer join's NULLs.
+pub fn system_columns_in(may_name: impl Fn(&str) -> bool) -> Vec<&'static str> {
+    let names = || SYSTEM_COLUMNS.into_iter().map(|(name, _)| name);
+    names().filter(|&name| may_name(name) || name == "tableoid" && names().any(&may_name)).collect()
 }
 
 impl<'a> Walker<'a> {
@@ -53,7 +59,8 @@ impl<'a> Walker<'a> {
     }
 
     fn bare_column(&mut self, name: &str) -> Walk<(Facts, Option<Node>)> {
-        let conceals = |item: &Item| matches!(item.shape, Shape::Translated(table) if table.column(name).is_some());
+        let is_stored_in = |table: &Relation| table.column(name).is_some() || system_column(name).is_some();
+        let conceals = |item: &Item| matches!(item.shape, Shape::Translated(table) if is_stored_in(table));
         let (mut found, mut passed_open, mut is_concealed) = (Vec::new(), false, false);
         for items in self.in_sight() {
             is_concealed |= items.iter().any(conceals);
@@ -73,9 +80,11 @@ impl<'a> Walker<'a> {
                     nearest
                         .is_some_and(|item| item.qualifier == qualifier && columns_named(item, name).next().is_none())
                 };
+                // Should the walk be wrong about an inner entry's columns, the name must not fall through to that table.
+                let is_exposed = system_column(name).is_some() || self.in_sight().flatten().any(conceals);
                 let spelled = match &column.spelling {
                     Spelling::Replaced(_) => true,
-                    Spelling::Qualified(qualifier) => (strict || system_column(name).is_some()) && !shadowed(qualifier),
+                    Spelling::Qualified(qualifier) => (strict || is_exposed) && !shadowed(qualifier),
                     Spelling::Bare => false,
                 };
                 if is_concealed && !spelled {
@@ -106,6 +115,10 @@ impl<'a> Walker<'a> {
         match found.as_slice() {
             [column] if is_translated => Ok((self.read(column), Some(column.reference()))),
             [column] => Ok((self.read(column), respelled)),
+            [] if self.is_call_on_row(&item, name) => {
+                let (row, value) = self.whole_row(&item, false)?;
+                Ok((self.attribute_call(&row, name)?, value.map(|value| build::field(value, Some(name)))))
+            }
             [] if is_translated || self.origin == Origin::PolicyFile && !item.open => {
                 Err(Refusal::new("42703", format!("column {}.{name} does not exist", item.name)))
             }
@@ -116,6 +129,26 @@ impl<'a> Walker<'a> {
                 Ok((self.read_unknown(item.reads), respelled))
             }
         }
+    }
+
+    /// Whether `item.name` can be a call, on a row that the forwarded SQL has to put together.
+    fn is_call_on_row(&self, item: &Item, name: &str) -> bool {
+        let mut functions = self.catalog.functions_named(name);
+        matches!(item.shape, Shape::Substituted(_) | Shape::Translated(_))
+            && self.origin != Origin::PolicyFile
+            && functions.any(|function| {
+                function
+                    .parameters
+                    .first()
+                    .is_some_and(|(_, first)| self.catalog.implicit_coercion(item.row_type, *first).is_some())
+            })
+    }
+
+    /// `value.name`, where the value has no such field.
+    fn attribute_call(&mut self, value: &Facts, name: &str) -> Walk<Facts> {
+        self.require_attribute_functions(name)?;
+        self.tally.volatile += 1;
+        Ok(self.hazard(Facts::around(OPAQUE, [value]).through(Volatility::Volatile)))
     }
 
     /// Whether the forwarded SQL must call `item` something other than `written`.
@@ -144,12 +177,7 @@ impl<'a> Walker<'a> {
             Shape::Translated(_) => {
                 let row = self.typed(build::row(item.columns.iter().map(|c| c.reference()).collect()), item.row_type);
                 let source = item.reads.first().and_then(|read| self.sources.get(read.source));
-                let exists = build::not(build::is_null(build::column(&item.qualifier, "tableoid")));
-                Some(if source.is_some_and(|source| source.nullable) {
-                    build::case(vec![(exists, row)], None)
-                } else {
-                    row
-                })
+                Some(if source.is_some_and(|source| source.nullable) { item.if_present(row) } else { row })
             }
             Shape::Substituted(_) => {
                 let exists = build::operation(AExprKind::AexprDistinct, whole(), &["="], build::null());
@@ -204,11 +232,7 @@ impl<'a> Walker<'a> {
                 Some(Kind::AStar(_)) => facts,
                 Some(Kind::String(name)) => match field(name.sval.as_str()) {
                     Some(field) => Facts { type_oid: field.type_oid, fields: Vec::new(), ..facts },
-                    None => {
-                        self.require_attribute_functions(&name.sval)?;
-                        self.tally.volatile += 1;
-                        self.hazard(Facts::around(OPAQUE, [&facts]).through(Volatility::Volatile))
-                    }
+                    None => self.attribute_call(&facts, &name.sval)?,
                 },
                 Some(Kind::AIndices(indices)) => {
                     let bounds = [self.optional(&mut indices.lidx)?, self.optional(&mut indices.uidx)?];
@@ -244,11 +268,18 @@ impl<'a> Walker<'a> {
 
 fn columns_named<'i>(item: &'i Item, name: &'i str) -> impl Iterator<Item = Rc<Column>> + 'i {
     let own = item.columns.iter().filter(move |column| column.name == name);
-    let is_stored = matches!(item.shape, Shape::Table | Shape::Translated(_)) && !item.qualifier.is_empty();
-    let system = system_column(name).filter(|_| is_stored && own.clone().next().is_none()).map(|type_oid| {
-        let spelling = Spelling::Qualified(item.qualifier.clone());
-        Rc::new(Column { name: name.into(), type_oid, reads: item.reads.clone(), fallible: false, spelling })
-    });
+    let is_stored = match item.shape {
+        Shape::Table => true,
+        // A view has none, though its table is what stands in the forwarded SQL.
+        Shape::Translated(table) => table.row_type == item.row_type,
+        Shape::Derived | Shape::Substituted(_) => false,
+    };
+    let system = system_column(name)
+        .filter(|_| is_stored && !item.qualifier.is_empty() && own.clone().next().is_none())
+        .map(|type_oid| {
+            let spelling = Spelling::Qualified(item.qualifier.clone());
+            Rc::new(Column { name: name.into(), type_oid, reads: item.reads.clone(), fallible: false, spelling })
+        });
     own.cloned().chain(system)
 }
 

@@ -3,90 +3,22 @@
 mod call;
 mod cast;
 mod column;
+mod facts;
 mod operator;
 mod sublink;
 
 pub use call::Candidate;
-pub use column::{SYSTEM_COLUMNS, system_column};
+pub use column::{system_column, system_columns_in};
+pub use facts::{Facts, Varies};
 pub use operator::operands_mut;
 
 use super::Refusal;
-use super::scope::Read;
 use super::walker::{CLIENT_LITERAL, Origin, Walk, Walker};
+use crate::catalog::Oid;
 use crate::catalog::types::*;
-use crate::catalog::{Oid, Volatility};
 use crate::sql::ast::{self, a_const::Val};
 use crate::sql::tree::{self, Part, Parts};
 use crate::sql::{Kind, Node, build};
-
-#[derive(Clone, Default)]
-pub struct Facts {
-    pub type_oid: Oid,
-    /// The types of a row constructor's fields.
-    pub fields: Vec<Oid>,
-    pub reads: Vec<Read>,
-    /// It is a column, with nothing done to it.
-    pub is_column: bool,
-    /// It can fail on some value, or has an effect.
-    pub risky: bool,
-    pub varies: Varies,
-    /// It has a sub-select or a volatile function, which only run once a row asks for them.
-    pub lazy: bool,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Varies {
-    /// The planner replaces it with its value.
-    #[default]
-    Never,
-    /// The planner can work it out for an estimate.
-    PerStatement,
-    /// It is the same for every row, but may only be worked out when the first row asks for it.
-    PerExecution,
-    PerRow,
-}
-
-impl Facts {
-    pub fn of(type_oid: Oid, varies: Varies) -> Self {
-        Self { type_oid, varies, ..Default::default() }
-    }
-
-    /// An expression of type `type_oid` that is made of `parts`.
-    pub fn around<'f>(type_oid: Oid, parts: impl IntoIterator<Item = &'f Self>) -> Self {
-        let mut facts = Self::of(type_oid, Varies::Never);
-        for part in parts {
-            facts.reads.extend(&part.reads);
-            facts.risky |= part.risky;
-            facts.lazy |= part.lazy;
-            facts.varies = facts.varies.max(part.varies);
-        }
-        facts.reads.sort_unstable();
-        facts.reads.dedup();
-        facts
-    }
-
-    pub fn is_per_row(&self) -> bool {
-        self.varies == Varies::PerRow
-    }
-
-    pub fn is_tainted(&self) -> bool {
-        self.reads.iter().any(|read| read.tainted)
-    }
-
-    fn unplanned(self) -> Self {
-        Self { varies: self.varies.max(Varies::PerExecution), ..self }
-    }
-
-    fn through(mut self, volatility: Volatility) -> Self {
-        self.lazy |= volatility == Volatility::Volatile;
-        self.varies = self.varies.max(match volatility {
-            Volatility::Immutable => Varies::Never,
-            Volatility::Stable => Varies::PerStatement,
-            Volatility::Volatile => Varies::PerRow,
-        });
-        self
-    }
-}
 
 impl Walker<'_> {
     pub fn expression(&mut self, node: &mut Node) -> Walk<Facts> {

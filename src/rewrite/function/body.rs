@@ -126,7 +126,7 @@ impl<'a> Walker<'a> {
     }
 
     /// A body's `name` is looked up when it runs, and by then the client may have set another `search_path`.
-    pub fn inspect_unqualified(&mut self, found: &'a Relation) -> Walk<()> {
+    pub fn inspect_unqualified(&mut self, found: &'a Relation, writes: &[Command]) -> Walk<()> {
         let Origin::Body(rule) = self.origin else { return Ok(()) };
         let catalog = self.catalog;
         let innermost = self.entered.last().and_then(|&oid| catalog.function(oid));
@@ -146,12 +146,14 @@ impl<'a> Walker<'a> {
                 "name the table's schema in the function, or give the function `SET search_path`",
             )),
             BodyRule::NoTables => others.try_for_each(|other| self.inspect_relation(rule, other, Command::Select, &[])),
-            BodyRule::Checked => others.try_for_each(|other| match other.view {
-                Some(_) => Err(Refusal::denied(
-                    format!("{} could also mean {}", found.name.name, other.name),
-                    "Give the function `SET search_path`.",
-                )),
-                None => self.require_nothing_hidden(other, Command::Select, &[]),
+            BodyRule::Checked => others.try_for_each(|other| {
+                // Which of its columns the body writes is not known here.
+                let columns: Vec<_> = other.columns.iter().map(|column| column.name.as_str()).collect();
+                let is_open = other.view.is_none()
+                    && self.require_nothing_hidden(other, Command::Select, &[]).is_ok()
+                    && writes.iter().all(|&command| self.require_nothing_hidden(other, command, &columns).is_ok());
+                let message = format!("{} could also mean {}", found.name.name, other.name);
+                if is_open { Ok(()) } else { Err(Refusal::denied(message, "Give the function `SET search_path`.")) }
             }),
         }
     }

@@ -6,8 +6,8 @@ mod plpgsql;
 
 pub use builtin::{is_like, is_total};
 
+use super::Refusal;
 use super::walker::{Origin, Walk, Walker};
-use super::{Refusal, Touched};
 use crate::catalog::{Coercion, FIRST_USER_OID, Function, Oid, TypeKind};
 use crate::sql::identifier;
 
@@ -22,6 +22,16 @@ pub enum BodyRule {
     Readable,
     /// Its tables do not depend on `search_path`. `check` asks this of a function in a policy.
     PathFree,
+}
+
+/// The server methods that calls can reach, at any depth.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    #[default]
+    None,
+    Checked,
+    /// It may change any setting.
+    Unchecked,
 }
 
 /// A function or operator that a name might mean.
@@ -49,15 +59,21 @@ impl<'a> Walker<'a> {
         if self.entered.contains(&function.oid) {
             return Ok(());
         }
-        if let Some(verdict) = self.verdicts.get(&(function.oid, rule)) {
-            return verdict.clone().map_or(Ok(()), Err);
-        }
-        let verdict = self.judge(function, rule);
+        let verdict = match self.verdicts.get(&(function.oid, rule)) {
+            Some(verdict) => verdict.clone(),
+            None => {
+                let outer = std::mem::take(&mut self.reach);
+                let verdict = self.judge(function, rule);
+                let reach = std::mem::replace(&mut self.reach, outer);
+                verdict.map(|()| reach)
+            }
+        };
         // While another function is being judged, a pass may rest on the assumption that that one passes.
         if verdict.is_err() || self.entered.is_empty() {
-            self.verdicts.insert((function.oid, rule), verdict.clone().err());
+            self.verdicts.insert((function.oid, rule), verdict.clone());
         }
-        verdict
+        self.reach = self.reach.max(verdict?);
+        Ok(())
     }
 
     fn judge(&mut self, function: &'a Function, rule: BodyRule) -> Walk<()> {
@@ -75,16 +91,19 @@ impl<'a> Walker<'a> {
         let is_granted = method.is_some() && (rule == BodyRule::Readable || self.rights.is_granted(function));
         match method.filter(|_| is_granted) {
             Some(method) if !method.checked => {
-                self.effects.touches = Touched::ALL;
+                self.reach = Reach::Unchecked;
                 Ok(())
             }
             _ if rule != BodyRule::NoTables => self.inspect_body(function, rule),
-            Some(_) => self.inspect_body(function, BodyRule::Checked).map_err(|refusal| {
-                Refusal::denied(
-                    format!("permission denied for function {}: {}", self.signature(function), refusal.message),
-                    refusal.hint,
-                )
-            }),
+            Some(_) => {
+                self.reach = self.reach.max(Reach::Checked);
+                self.inspect_body(function, BodyRule::Checked).map_err(|refusal| {
+                    Refusal::denied(
+                        format!("permission denied for function {}: {}", self.signature(function), refusal.message),
+                        refusal.hint,
+                    )
+                })
+            }
             None => Err(Refusal::denied(
                 format!("permission denied for function {}", self.signature(function)),
                 match method {
@@ -114,11 +133,11 @@ impl<'a> Walker<'a> {
             return chosen.iter().try_for_each(|overload| self.require_callable(overload.function)).map(|()| None);
         }
         // Judging an overload that is not called must not count as calling it.
-        let touches = self.effects.touches;
+        let reach = self.reach;
         let verdicts = all.iter().map(|overload| Some((overload, self.require_callable(overload.function).err()?)));
         let forbidden: Vec<_> = verdicts.flatten().collect();
         if chosen.iter().all(|overload| builtin::is_harmless(overload.function)) {
-            self.effects.touches = touches;
+            self.reach = reach;
         }
         let is_forbidden =
             |overload: &&Overload| forbidden.iter().find(|(other, _)| other.function.oid == overload.function.oid);

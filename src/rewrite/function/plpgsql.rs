@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::body::body_text;
 use crate::rewrite::Tokens;
 use crate::sql::ast::Token;
-use crate::sql::{Kind, Node, parse_statement};
+use crate::sql::{Kind, Node, parse_statement, split_name};
 
 /// Every statement and expression of the function that `definition` creates, or why some of them cannot be seen.
 pub fn statements(definition: &str) -> Result<Vec<Node>, String> {
@@ -55,10 +55,10 @@ fn has_initial_value(body: &Tokens, name: &str) -> bool {
     let assigns = |kind: Token| matches!(kind, Token::ColonEquals | Token::Ascii61 | Token::Default);
     tokens.split(|(kind, _)| matches!(kind, Token::Ascii59 | Token::Declare)).any(|declaration| match declaration {
         [(_, first), (second, _), rest @ ..] => {
-            body.slice(first.clone()).trim_matches('"').eq_ignore_ascii_case(name)
-                && !assigns(*second)
+            !assigns(*second)
                 && !matches!(second, Token::Ascii46 | Token::Ascii91)
                 && rest.iter().any(|(kind, _)| assigns(*kind))
+                && split_name(body.slice(first.clone())).is_some_and(|declared| declared == [name])
         }
         _ => false,
     })

@@ -128,6 +128,7 @@ impl<'a> Walker<'a> {
         let declared = self.column_definitions(coldeflist)?;
         let single_alias = alias.as_ref().map(|alias| alias.aliasname.clone()).filter(|_| functions.len() == 1);
         let (mut name, mut parts, mut all, mut may_inline) = (None, Vec::new(), Vec::new(), false);
+        let mut is_renamed = false;
         for function in functions {
             let Some(Kind::List(pair)) = &mut function.node else {
                 return Err(Refusal::not_understood("function in FROM"));
@@ -160,6 +161,7 @@ impl<'a> Walker<'a> {
                     (facts, output)
                 }
             };
+            is_renamed |= tree::column_name(call).unwrap_or_default() != own_name;
             parts.push(own.unwrap_or(output));
             all.push(facts);
             name.get_or_insert(own_name);
@@ -172,8 +174,15 @@ impl<'a> Walker<'a> {
         }
         // The planner can put the body of a SQL function in its place, as a sub-select.
         output.all_mut().for_each(|column| column.fallible |= may_inline);
-        let facts = Facts::around(RECORD, &all);
-        let item = self.computed_entry(&name.unwrap_or_default(), alias, output, &facts);
+        let (name, facts) = (name.unwrap_or_default(), Facts::around(RECORD, &all));
+        // PostgreSQL names the entry and its columns after what is forwarded. With other names than the client's, a
+        // reference to one would reach an outer table's column, even a denied one.
+        if is_renamed {
+            let alias = alias.get_or_insert_with(|| ast::Alias { aliasname: name.clone(), colnames: Vec::new() });
+            let unnamed = output.columns.iter().skip(alias.colnames.len()).filter(|_| declared.is_none());
+            alias.colnames.extend(build::words(unnamed.map(|column| &column.name)));
+        }
+        let item = self.computed_entry(&name, alias, output, &facts);
         if may_inline && facts.is_tainted() {
             self.fence_last();
         }

@@ -8,10 +8,10 @@ use crate::catalog::types::OPAQUE;
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::{Facts, Varies};
 use crate::rewrite::guard::Clause;
-use crate::rewrite::scope::{Column, Item, Output, Spelling};
+use crate::rewrite::scope::{Column, Item, Output, Shape, Spelling};
 use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::ast::{self, JoinType};
-use crate::sql::{identifier, tree};
+use crate::sql::{build, printable, tree};
 
 /// The columns that USING or NATURAL compares: left, then right.
 pub type Pairs = Vec<[Rc<Column>; 2]>;
@@ -23,9 +23,12 @@ impl<'a> Walker<'a> {
         let (Some(left), Some(right)) = (join.larg.as_deref_mut(), join.rarg.as_deref_mut()) else {
             return Err(Refusal::not_understood("join"));
         };
+        let enclosed = self.level().encloses;
+        self.level().encloses |= join.alias.is_some();
         let left = self.entry(left, locks, sources)?;
         let right_entry = sources.len();
         let right = self.entry(right, locks, sources)?;
+        self.level().encloses = enclosed;
         let (joined, _) = self.combine(join, first_item, &left, &right)?;
 
         let kind = join.jointype();
@@ -70,18 +73,13 @@ impl<'a> Walker<'a> {
         let clause = if join.jointype() == JoinType::JoinFull { Clause::FullJoinOn } else { Clause::On };
         self.seeing_from(first_item, |walker| walker.condition(&mut join.quals, clause))?;
         let has = |item: &Item, name: &str| item.columns.iter().any(|column| column.name == name);
+        let listed = join.using_clause.clone();
         let names = match join.is_natural {
             true => left.columns.iter().map(|column| column.name.as_str()).filter(|name| has(right, name)).collect(),
-            false => tree::words(&join.using_clause),
+            false => tree::words(&listed),
         };
-        if join.is_natural && (left.open || right.open) {
-            if self.origin == Origin::PolicyFile {
-                return Err(Refusal::unsupported(
-                    "NATURAL JOIN with columns that are not known",
-                    "write the condition with ON",
-                ));
-            }
-            self.compare_merged(&[unknown_column(left, ""), unknown_column(right, "")])?;
+        if join.is_natural {
+            self.natural(join, &names, first_item, [left, right])?;
         }
         let (mut pairs, mut columns) = (Pairs::new(), Vec::new());
         for name in &names {
@@ -90,18 +88,48 @@ impl<'a> Walker<'a> {
             pairs.push(pair);
         }
         self.level().items.iter_mut().skip(first_item).for_each(|item| item.columns_visible = false);
-        if let Some(alias) = &join.join_using_alias {
-            if identifier(&alias.aliasname) != alias.aliasname {
-                return Err(Refusal::unsupported("the alias of USING needs quotes", "Use a name in lower case."));
+        if let Some(alias) = &mut join.join_using_alias {
+            let mut item = Item { columns_visible: false, ..Item::of_columns(&alias.aliasname, columns.clone()) };
+            if !printable::is_using_alias(&alias.aliasname) {
+                alias.aliasname = self.fresh_alias();
+                item.qualifier = vec![alias.aliasname.clone()];
             }
-            self.level()
-                .items
-                .push(Item { columns_visible: false, ..Item::of_columns(&alias.aliasname, columns.clone()) });
+            self.level().items.push(item);
         }
         let others = left.columns.iter().chain(&right.columns).filter(|column| !names.contains(&column.name.as_str()));
         columns.extend(others.cloned());
         let reads = [left.reads.as_slice(), &right.reads].concat();
         Ok((Item { open: left.open || right.open, reads, ..Item::of_columns("", columns) }, pairs))
+    }
+
+    /// Makes sure that a NATURAL join compares just the columns that it would in the SQL as it was written.
+    fn natural(&mut self, join: &mut ast::JoinExpr, names: &[&str], first_item: usize, sides: [&Item; 2]) -> Walk<()> {
+        let (mut is_translated, mut lacks_columns) = (false, false);
+        for item in self.level().items.iter().skip(first_item) {
+            if let Shape::Translated(table) = item.shape {
+                is_translated = true;
+                lacks_columns |= item.columns.len() < table.columns.len();
+            }
+        }
+        match (self.origin, sides.iter().any(|side| side.open)) {
+            (Origin::PolicyFile, true) => {
+                Err(Refusal::unsupported("NATURAL JOIN with columns that are not known", "write the condition with ON"))
+            }
+            // A child's rule on its parent's row would join by fewer columns, and so permit more.
+            (Origin::PolicyFile, false) if lacks_columns => {
+                Err(Refusal::new("42703", "NATURAL JOIN needs every column of its table"))
+            }
+            (Origin::PolicyFile, false) => Ok(()),
+            (_, true) => self.compare_merged(&sides.map(|side| unknown_column(side, ""))).map(drop),
+            (_, false) => {
+                // The system columns that a table's sub-select puts out would be compared too.
+                if is_translated {
+                    (join.is_natural, join.using_clause) = (false, build::words(names));
+                    join.quals = names.is_empty().then(|| build::boolean(true).into());
+                }
+                Ok(())
+            }
+        }
     }
 
     fn joined_column(&mut self, side: &Item, name: &str) -> Walk<Rc<Column>> {

@@ -2,8 +2,11 @@
 
 mod from;
 mod join;
+mod key;
 mod list;
 mod relation;
+mod substitute;
+mod view;
 mod with;
 
 pub use from::Locks;
@@ -11,9 +14,8 @@ pub use from::Locks;
 use super::Refusal;
 use super::expression::{Facts, Varies};
 use super::guard::Clause;
-use super::scope::{Output, OutputColumn, Read, Shape};
+use super::scope::{Output, OutputColumn};
 use super::walker::{Walk, Walker};
-use crate::catalog::types::OPAQUE;
 use crate::sql::ast::{self, SetOperation, a_const::Val};
 use crate::sql::{Kind, Node, tree};
 
@@ -77,6 +79,7 @@ impl Walker<'_> {
             ));
         }
         self.with_clause(with_clause)?;
+        self.level().groups = !group_clause.is_empty();
         let locks = Locks::new(locking_clause, place.locked);
         let entries = self.walk_from(from_clause, &locks)?;
         self.condition(where_clause, Clause::Where)?;
@@ -188,83 +191,5 @@ impl Walker<'_> {
         };
         let output = Output { columns: columns.iter().enumerate().map(column).collect(), ..Default::default() };
         Ok(if is_known { output } else { output.opened() })
-    }
-
-    /// An entry of ORDER BY, DISTINCT ON or GROUP BY, which can also be an output column's number or name.
-    fn key(&mut self, key: &mut Node, output: &Output, targets: &[Facts], prefers_input: bool) -> Walk<Facts> {
-        let is_input = |walker: &mut Self, name: &str| {
-            let mut items = walker.level().items.iter().filter(|item| item.columns_visible);
-            items.any(|item| item.columns.iter().any(|column| column.name == name))
-        };
-        let facts = match (tree::bare_name(key), tree::constant(key).is_some()) {
-            (_, true) => match self.inspect(key) {
-                Some(Val::Ival(number)) if output.rest.is_none() => usize::try_from(number.ival - 1)
-                    .ok()
-                    .and_then(|position| targets.get(position))
-                    .cloned()
-                    .unwrap_or_default(),
-                _ => Facts::around(OPAQUE, targets),
-            },
-            (Some(name), _)
-                if output.columns.iter().any(|column| column.name == name)
-                    && !(prefers_input && is_input(self, name)) =>
-            {
-                let named = output.columns.iter().position(|column| column.name == name);
-                named.and_then(|position| targets.get(position)).cloned().unwrap_or_default()
-            }
-            (Some(_), _) if output.rest.is_some() => {
-                Facts::around(OPAQUE, targets.iter().chain([&self.anything_in_sight()]))
-            }
-            _ => self.expression(key)?,
-        };
-        self.sort_key(&facts);
-        Ok(facts)
-    }
-
-    /// Adds the keys that are plain columns to `grouped`, each with whether it is in every grouping set.
-    fn group_key(
-        &mut self,
-        key: &mut Node,
-        output: &Output,
-        targets: &[Facts],
-        is_always: bool,
-        grouped: &mut Vec<(Vec<Read>, bool)>,
-    ) -> Walk<()> {
-        let (members, is_always) = match &mut key.node {
-            Some(Kind::GroupingSet(set)) => (&mut set.content, false),
-            Some(Kind::RowExpr(row)) if row.row_format() == ast::CoercionForm::CoerceImplicitCast => {
-                (&mut row.args, is_always)
-            }
-            _ => {
-                let facts = self.key(key, output, targets, true)?;
-                grouped.extend(facts.is_column.then_some((facts.reads, is_always)));
-                return Ok(());
-            }
-        };
-        self.nested(|walker| {
-            members.iter_mut().try_for_each(|member| walker.group_key(member, output, targets, is_always, grouped))
-        })
-    }
-
-    /// A table that has become a sub-select has no primary key, so the columns that depend on it join the keys.
-    fn group_dependent_columns(&mut self, keys: &mut Vec<Node>, grouped: &[(Vec<Read>, bool)], first_read: usize) {
-        let used = self.reads.get(first_read..).unwrap_or_default();
-        for item in self.levels.last().into_iter().flat_map(|level| &level.items) {
-            let (Shape::Substituted(table) | Shape::Translated(table)) = item.shape else { continue };
-            let is_key = |name: &String| {
-                let column = table.position(name).and_then(|at| item.columns.get(at));
-                column
-                    .is_some_and(|column| grouped.iter().any(|(reads, is_always)| *is_always && *reads == column.reads))
-            };
-            if table.primary_key.is_empty() || !table.primary_key.iter().all(is_key) {
-                continue;
-            }
-            let is_used = |read: &Read| {
-                used.iter().any(|other| other.source == read.source && [None, read.column].contains(&other.column))
-            };
-            let ungrouped =
-                item.columns.iter().filter(|column| grouped.iter().all(|(reads, _)| *reads != column.reads));
-            keys.extend(ungrouped.filter(|column| column.reads.iter().any(is_used)).map(|column| column.reference()));
-        }
     }
 }

@@ -1,19 +1,24 @@
-//! A table or view in FROM: resolved, checked, and given its predicates and masks.
+//! A table or view in FROM: resolved, checked, and either left in place with its predicates or substituted.
 
 use std::collections::HashSet;
 
-use super::{Locks, Place};
-use crate::access::{Command, Condition, Restrictions, Trim, is_readable_catalog};
+use super::Locks;
+use crate::access::{Command, Condition, Restrictions, Trim};
 use crate::catalog::{Relation, RelationKind};
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::system_column;
 use crate::rewrite::scope::{Item, Output, Shape};
 use crate::rewrite::walker::{Origin, Walk, Walker};
-use crate::sql::{Kind, Node, ast, build, parse_statement, tree};
+use crate::sql::{Kind, Node, ast, build, tree};
 
 impl<'a> Walker<'a> {
     /// Finds the relation that `range` names, and writes its schema into it. `None` only for an administrator.
     pub fn resolve(&mut self, range: &mut ast::RangeVar) -> Walk<Option<&'a Relation>> {
+        self.resolve_for(range, &[])
+    }
+
+    /// The same for a relation on which the SQL runs `writes`.
+    pub fn resolve_for(&mut self, range: &mut ast::RangeVar, writes: &[Command]) -> Walk<Option<&'a Relation>> {
         let schema = Some(range.schemaname.as_str()).filter(|schema| !schema.is_empty());
         let temporary = self.temporary_table(schema, &range.relname);
         let found = temporary.or_else(|| self.path.relation(self.catalog, schema, &range.relname));
@@ -33,7 +38,7 @@ impl<'a> Walker<'a> {
             return Err(refusal.at(range.location));
         };
         if schema.is_none() {
-            self.inspect_unqualified(relation)?;
+            self.inspect_unqualified(relation, writes)?;
         }
         range.schemaname.clone_from(&relation.name.schema);
         Ok(Some(relation))
@@ -121,11 +126,8 @@ impl<'a> Walker<'a> {
                 {
                     self.fence_last();
                 }
-                match is_clouded || !self.pass_system_columns(entry, relation) {
-                    true => Item { shape: Shape::Substituted(relation), ..item },
-                    // A star must now be spelled out, or it would take them in.
-                    false => Item { shape: Shape::Translated(relation), ..item },
-                }
+                let item = Item { shape: Shape::Substituted(relation), ..item };
+                if is_clouded { item } else { self.keep_table_ways(entry, relation, item) }
             }
         };
         Ok(Item { relation: (!had_alias).then_some(relation), row_type: relation.row_type, ..item })
@@ -154,121 +156,6 @@ impl<'a> Walker<'a> {
             (source.qualifier, source.predicates, source.locked) = (item.qualifier.clone(), predicates, locked);
         }
         Ok(Item { shape: if relation.kind == RelationKind::View { Shape::Derived } else { Shape::Table }, ..item })
-    }
-
-    /// Puts `entry` inside a sub-select that leaves out its hidden rows and fields.
-    fn wrap(
-        &mut self,
-        entry: &mut Node,
-        relation: &'a Relation,
-        output: Output,
-        filters: &[Condition<'a>],
-        trims: &[Trim<'a>],
-        locked: bool,
-    ) -> Walk<Output> {
-        let name = self.fresh_alias();
-        set_alias(entry, build::alias(&name));
-        let row = self.register(name.clone(), vec![name], &output).as_row(relation);
-        let predicates = filters.iter().map(|filter| self.predicate(filter, &row)).collect::<Walk<Vec<_>>>()?;
-        let (visible, mut output) = (self.trimmed_row(&row, relation, trims)?, output);
-        for (described, column) in output.columns.iter_mut().zip(&visible.columns) {
-            described.fallible |= column.fallible;
-            described.tainted |= !filters.is_empty();
-        }
-        let targets = visible.columns.iter().map(|column| build::target(column.reference(), &column.name)).collect();
-        let query = build::select(targets, vec![std::mem::take(entry)], self.filter_conditions(&predicates, locked));
-        *entry = build::subselect(query, None, false);
-        Ok(output)
-    }
-
-    /// Lets the system columns that the statement names out of a table's sub-select. Returns whether there are any.
-    fn pass_system_columns(&mut self, entry: &mut Node, relation: &Relation) -> bool {
-        let Some(Kind::RangeSubselect(subselect)) = &mut entry.node else { return false };
-        let Some(Kind::SelectStmt(query)) = subselect.subquery.as_deref_mut().and_then(|query| query.node.as_mut())
-        else {
-            return false;
-        };
-        let passes = self.origin == Origin::Client && relation.view.is_none() && relation.kind != RelationKind::View;
-        // A catalog that reads as empty has no table inside.
-        let value = |name| match system_column(name).filter(|_| relation.is_system()) {
-            Some(type_oid) => self.typed(build::null(), type_oid),
-            None => build::column(&[], name),
-        };
-        query
-            .target_list
-            .extend(self.system_columns.iter().filter(|_| passes).map(|name| build::target(value(name), name)));
-        let names = self.sources.last_mut().and_then(|source| source.names.as_mut()).filter(|_| passes);
-        names.into_iter().for_each(|names| names.extend(self.system_columns.iter().map(|name| (*name).into())));
-        passes && !self.system_columns.is_empty()
-    }
-
-    /// The columns of `relation`, and the query to read in its place if it shows something that is hidden.
-    pub fn contents(&mut self, relation: &'a Relation, locked: bool) -> Walk<(Option<ast::SelectStmt>, Output)> {
-        let mut output = Output::of_relation(relation);
-        if self.is_trusted() {
-            return Ok((None, output));
-        }
-        if relation.is_system() && !is_readable_catalog(relation) {
-            self.tally.restricted += 1;
-            let fields = build::target(build::field(self.typed(build::null(), relation.row_type), None), "");
-            return Ok((Some(build::select(vec![fields], Vec::new(), vec![build::boolean(false)])), output));
-        }
-        let Some(view) = &relation.view else {
-            if matches!(relation.kind, RelationKind::View | RelationKind::Foreign) {
-                self.note_hazard();
-            }
-            return Ok((None, output));
-        };
-        let restricted = self.tally.restricted;
-        let mut query = self.definition(relation)?;
-        let inner = self.within_view(relation, |walker| walker.select(&mut query, Place { locked, ..Place::INNER }))?;
-        let shows_hidden = self.tally.restricted != restricted;
-        if relation.kind == RelationKind::MaterializedView {
-            let message = format!(
-                "permission denied for materialized view {}: it holds rows or fields that are hidden from you",
-                relation.name
-            );
-            return if shows_hidden {
-                Err(Refusal::denied(message, "Read its tables, or a plain view of them."))
-            } else {
-                Ok((None, output))
-            };
-        }
-        for (position, described) in output.columns.iter_mut().enumerate() {
-            let inner = inner.columns.get(position).or(inner.rest.as_ref());
-            described.fallible = inner.is_none_or(|inner| inner.fallible);
-            described.tainted = shows_hidden && (view.security_barrier || inner.is_none_or(|inner| inner.tainted));
-        }
-        if !inner.columns.iter().map(|column| &column.name).eq(relation.columns.iter().map(|column| &column.name)) {
-            let colnames = build::words(relation.columns.iter().map(|column| &column.name));
-            query = build::select_all(build::subselect(
-                query,
-                Some(ast::Alias { aliasname: self.fresh_alias(), colnames }),
-                false,
-            ));
-        }
-        Ok((shows_hidden.then_some(query), output))
-    }
-
-    pub fn definition(&mut self, view: &Relation) -> Walk<ast::SelectStmt> {
-        self.expand()?;
-        match view.view.as_ref().map(|view| parse_statement(&view.definition)) {
-            Some(Ok(Node { node: Some(Kind::SelectStmt(query)) })) => Ok(*query),
-            _ => Err(Refusal::not_understood(&format!("view, {}", view.name))),
-        }
-    }
-
-    pub fn within_view<T>(&mut self, view: &Relation, walk: impl FnOnce(&mut Self) -> Walk<T>) -> Walk<T> {
-        if self.entered.contains(&view.oid) {
-            return Err(Refusal::new(
-                "42P17",
-                format!("infinite recursion detected in rules for relation \"{}\"", view.name.name),
-            ));
-        }
-        self.entered.push(view.oid);
-        let result = self.within(if matches!(self.origin, Origin::Body(_)) { self.origin } else { Origin::View }, walk);
-        self.entered.pop();
-        result
     }
 
     fn table_sample(&mut self, sample: &mut ast::RangeTableSample) -> Walk<()> {
@@ -304,7 +191,7 @@ fn range_of(entry: &mut Node) -> Walk<&mut ast::RangeVar> {
     }
 }
 
-fn set_alias(entry: &mut Node, alias: Option<ast::Alias>) {
+pub(super) fn set_alias(entry: &mut Node, alias: Option<ast::Alias>) {
     if let Some(Kind::RangeSubselect(subselect)) = &mut entry.node {
         subselect.alias = alias;
     } else if let Ok(range) = range_of(entry) {

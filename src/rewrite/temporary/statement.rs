@@ -2,6 +2,7 @@
 
 use super::SCHEMA;
 use crate::catalog::Relation;
+use crate::rewrite::function::Reach;
 use crate::rewrite::query::Place;
 use crate::rewrite::scope::Output;
 use crate::rewrite::walker::{Walk, Walker};
@@ -200,9 +201,7 @@ impl<'a> Walker<'a> {
             walker.level().items.push(item);
             walk(walker)
         })?;
-        let allowed = self.verdicts.iter().filter(|(_, refusal)| refusal.is_none());
-        let mut called = allowed.filter_map(|((oid, _), _)| self.catalog.function(*oid));
-        if called.any(|function| self.rights.server_method(function).is_some()) {
+        if self.reach != Reach::None {
             return Err(not_plain("keep an expression that calls a server method"));
         }
         if !self.effects.touches.is_empty() || self.effects.flushes_constructs {

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::Written;
 use super::target::Target;
-use crate::access::{Condition, Periods, Test};
+use crate::access::{Condition, Test};
 use crate::catalog::Relation;
 use crate::rewrite::Refusal;
 use crate::rewrite::predicate::Predicate;
@@ -17,8 +17,6 @@ use crate::sql::{Kind, Node, build, tree};
 pub struct Check {
     pub predicate: Predicate,
     pub refusal: Refusal,
-    /// What a valid-time check lets through, which its refusal does not say.
-    pub periods: Option<Periods>,
 }
 
 /// An expression that is true, or else fails with the refusal of the first check that does not hold.
@@ -65,8 +63,7 @@ impl<'a> Walker<'a> {
             ),
         };
         let refusal = Refusal::denied(format!("{which} row violates {rule} for table {}", table.name), hint);
-        let periods = if let Test::Period(_, periods) = condition.test { Some(periods) } else { None };
-        Ok(Check { predicate: self.predicate(condition, row)?, refusal, periods })
+        Ok(Check { predicate: self.predicate(condition, row)?, refusal })
     }
 
     /// Walks RETURNING, and has it reach `verdict` for each row. It sees the row as stored, after defaults and triggers.
@@ -121,12 +118,12 @@ impl<'a> Walker<'a> {
                 let mut item = self.other_row(target, given.unwrap_or(default))?;
                 self.sources.get_mut(source).into_iter().for_each(|source| source.nullable = true);
                 // A mask or a view's expression need not be NULL of itself where there is no such row.
+                let target_row = item.clone();
                 for column in &mut item.columns {
                     if let Spelling::Replaced(value) = &mut Rc::make_mut(column).spelling
                         && !matches!(value.node, Some(Kind::ColumnRef(_)))
                     {
-                        let exists = build::not(build::is_null(build::column(&item.qualifier, "tableoid")));
-                        **value = build::case(vec![(exists, std::mem::take(value))], None);
+                        **value = target_row.if_present(std::mem::take(value));
                     }
                 }
                 self.level().items.push(Item { columns_visible: false, ..item });

@@ -2,6 +2,7 @@
 
 use super::Written;
 use super::check::{Check, then_check, verdict};
+use super::rules::Rules;
 use super::target::Target;
 use super::update::entries;
 use crate::access::Command;
@@ -9,7 +10,7 @@ use crate::catalog::RelationKind;
 use crate::rewrite::Refusal;
 use crate::rewrite::query::Place;
 use crate::rewrite::walker::{Walk, Walker};
-use crate::sql::ast::{self, OnConflictAction};
+use crate::sql::ast::{self, BoolTestType, OnConflictAction};
 use crate::sql::{Kind, Node, build, parse_expression};
 
 /// Where the new rows' values are written.
@@ -60,13 +61,15 @@ impl<'a> Walker<'a> {
         if !defaults.is_empty() {
             *select_stmt = build::boxed(build::statement(build::values(vec![defaults])));
         }
-        let inserted = self.rules(&target, Command::Insert, &assigned)?.new_row;
+        let inserted = self.rules(&target, Command::Insert, &assigned)?;
 
         self.level().items.push(target.item.clone());
         let updated = on_conflict_clause.as_deref_mut().map(|clause| self.on_conflict(clause, &target)).transpose()?;
-        let verdict = match updated.filter(|_| updates) {
-            Some(updated) => upsert_verdict(&target, &inserted, &updated)?,
-            None => verdict(&inserted),
+        let verdict = match updated.flatten() {
+            Some(updated) if updated.new_row_conditions != inserted.new_row_conditions => {
+                Some(upsert_verdict(&target, &inserted.new_row, &updated.new_row))
+            }
+            _ => verdict(&inserted.new_row),
         };
         self.returning(returning_clause, &target, verdict)
     }
@@ -87,7 +90,7 @@ impl<'a> Walker<'a> {
                 Values::Query(_, width) => *width,
             };
             columns.extend(
-                named.columns.iter().take(width.unwrap_or(usize::MAX)).map(|column| column_entry(&column.name)),
+                named.columns.iter().take(width.unwrap_or(usize::MAX)).map(|column| build::column_entry(&column.name)),
             );
         }
         let (mut assigned, mut listed) = (Vec::new(), Vec::new());
@@ -130,7 +133,7 @@ impl<'a> Walker<'a> {
                         ));
                     }
                 }
-                columns.push(column_entry(name));
+                columns.push(build::column_entry(name));
                 listed.push(name.clone());
             }
         }
@@ -151,8 +154,8 @@ impl<'a> Walker<'a> {
         Ok(Some(default))
     }
 
-    /// Returns the checks of a row that it updates.
-    fn on_conflict(&mut self, clause: &mut ast::OnConflictClause, target: &Target<'a>) -> Walk<Vec<Check>> {
+    /// Returns the rules for a row that it updates, if it can update one.
+    fn on_conflict(&mut self, clause: &mut ast::OnConflictClause, target: &Target<'a>) -> Walk<Option<Rules<'a>>> {
         let updates = clause.action() == OnConflictAction::OnconflictUpdate;
         let ast::OnConflictClause { infer, target_list, where_clause, action: _, location: _ } = clause;
         self.late = true;
@@ -168,7 +171,7 @@ impl<'a> Walker<'a> {
             self.optional(where_clause)?;
         }
         if !updates {
-            return Ok(Vec::new());
+            return Ok(None);
         }
         let assigned = self.assigned(target_list, target)?;
         let rules = self.rules(target, Command::Update, &assigned)?;
@@ -186,30 +189,29 @@ impl<'a> Walker<'a> {
             *where_clause = build::boxed(visible);
             then_check(where_clause, rest);
         }
-        Ok(rules.new_row)
+        Ok(Some(rules))
     }
 }
 
-/// An updated row keeps, as its `xmax`, the transaction that locked it for the update.
-fn upsert_verdict(target: &Target, inserted: &[Check], updated: &[Check]) -> Walk<Option<Node>> {
-    // Predicates differ in their aliases, but a policy's or a view's refusal names it.
-    let is_same = |(a, b): (&Check, &Check)| a.refusal == b.refusal && a.periods == b.periods;
-    if inserted.len() == updated.len() && inserted.iter().zip(updated).all(is_same) {
-        return Ok(verdict(inserted));
-    }
-    if target.table().is_none_or(|table| table.kind != RelationKind::Table) {
-        let message = "xds cannot check an upsert into a partitioned table whose rules for INSERT and UPDATE differ";
-        return Err(Refusal::unsupported(message, "Name the partition, or use UPDATE and INSERT."));
-    }
-    let is_new = build::built_in(build::column(&target.item.qualifier, "xmax"), "=", build::integer(0));
+/// For an upsert whose checks of an inserted and of an updated row differ.
+fn upsert_verdict(target: &Target, inserted: &[Check], updated: &[Check]) -> Node {
     let or_true = |checks| verdict(checks).unwrap_or_else(|| build::boolean(true));
-    Ok(Some(build::case(vec![(is_new, or_true(inserted))], Some(or_true(updated)))))
-}
-
-fn column_entry(name: &str) -> Node {
-    build::node(Kind::ResTarget(Box::new(ast::ResTarget {
-        name: name.into(),
-        location: build::NOWHERE,
-        ..Default::default()
-    })))
+    if target.table().is_some_and(|table| table.kind == RelationKind::Table) {
+        // An updated row keeps, as its `xmax`, the transaction that locked it for the update.
+        let is_new = build::built_in(build::column(&target.item.qualifier, "xmax"), "=", build::integer(0));
+        return build::case(vec![(is_new, or_true(inserted))], Some(or_true(updated)));
+    }
+    // A partitioned table shows no `xmax`. That only matters for a row on which the two disagree.
+    let passes = |checks: &[Check]| {
+        build::test(build::all(checks.iter().map(|check| check.predicate.node.clone())), BoolTestType::IsTrue)
+    };
+    let refusal = Refusal::unsupported(
+        "xds cannot check this row of an upsert into a partitioned table: the rules for INSERT and UPDATE differ on it",
+        "Name the partition, or use UPDATE and INSERT.",
+    );
+    let branches = vec![
+        (build::all([passes(inserted), passes(updated)]), build::boolean(true)),
+        (build::any([passes(inserted), passes(updated)]), refusal.raised()),
+    ];
+    build::case(branches, Some(or_true(inserted)))
 }

@@ -3,6 +3,7 @@
 mod check;
 mod insert;
 mod merge;
+mod rules;
 mod target;
 mod update;
 

@@ -5,15 +5,14 @@
 
 use std::rc::Rc;
 
-use super::check::Check;
-use crate::access::{Command, Condition};
-use crate::catalog::{CheckOption, Relation, RelationKind};
+use crate::access::Command;
+use crate::catalog::{Relation, RelationKind};
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::Facts;
 use crate::rewrite::predicate::{Predicate, renamed, seen_as};
 use crate::rewrite::scope::{Column, Item, Output, Shape, Spelling};
 use crate::rewrite::walker::{Walk, Walker};
-use crate::sql::{Kind, Node, ast, build, tree};
+use crate::sql::{Kind, Node, ast, build, printable, tree};
 
 pub struct Target<'a> {
     /// The table first, then each view above it. Empty for an administrator, whose statement stays as it is.
@@ -21,7 +20,7 @@ pub struct Target<'a> {
     /// What the statement's names refer to.
     pub(super) item: Item<'a>,
     pub(super) source: usize,
-    with_children: bool,
+    pub(super) with_children: bool,
 }
 
 pub(super) struct Layer<'a> {
@@ -29,21 +28,11 @@ pub(super) struct Layer<'a> {
     /// A view's query.
     query: Option<ast::SelectStmt>,
     /// The real values.
-    row: Item<'a>,
+    pub row: Item<'a>,
     /// For each column of a view, the column beneath that it is, if it is one.
     beneath: Vec<Option<String>>,
     /// A view's WHERE, and whether that can fail.
-    condition: Option<(Predicate, bool)>,
-}
-
-/// What one command on a target is subject to.
-#[derive(Default)]
-pub(super) struct Rules<'a> {
-    pub filters: Vec<Predicate>,
-    /// The filters that come from the policy files, for where a row cannot be left out and must fail.
-    pub filter_checks: Vec<(Condition<'a>, Check)>,
-    pub old_row: Vec<Check>,
-    pub new_row: Vec<Check>,
+    pub condition: Option<(Predicate, bool)>,
 }
 
 impl<'a> Target<'a> {
@@ -54,17 +43,6 @@ impl<'a> Target<'a> {
     /// The relation that the statement names.
     pub(super) fn named(&self) -> Option<&'a Relation> {
         self.layers.last().map(|layer| layer.relation)
-    }
-
-    /// That an existing row is one that each view shows. Before 18.7 PostgreSQL does not ask that of an upsert, and
-    /// then only a security barrier needs it.
-    pub(super) fn view_checks(&self, version: i32) -> impl Iterator<Item = Check> {
-        let is_barrier = |layer: &Layer| layer.relation.view.as_ref().is_some_and(|view| view.security_barrier);
-        self.layers.iter().filter(move |layer| version >= 180_007 || is_barrier(layer)).filter_map(|layer| {
-            let message = format!("conflicting row is not visible through view \"{}\"", layer.relation.name.name);
-            let (predicate, _) = layer.condition.clone()?;
-            Some(Check { predicate, refusal: Refusal::new("55000", message), periods: None })
-        })
     }
 
     /// The names that a column of the layer at `depth` has in each layer up to that one, the table's first.
@@ -102,7 +80,7 @@ impl<'a> Walker<'a> {
     pub(super) fn target(&mut self, range: &mut Option<ast::RangeVar>, commands: &[Command]) -> Walk<Target<'a>> {
         let range = range.as_mut().ok_or_else(|| Refusal::not_understood("write"))?;
         let name = range.alias.as_ref().map_or(&range.relname, |alias| &alias.aliasname).clone();
-        let Some(named) = self.resolve(range)? else {
+        let Some(named) = self.resolve_for(range, commands)? else {
             let item = self.register(name.clone(), vec![name], &Output::unknown());
             return Ok(Target { layers: Vec::new(), item, source: self.sources.len() - 1, with_children: range.inh });
         };
@@ -241,8 +219,7 @@ impl<'a> Walker<'a> {
                 .beneath
                 .push(position.and_then(|position| beneath.columns.get(position)).map(|column| column.name.clone()));
             let Facts { reads, risky, .. } = self.expression(&mut value)?;
-            // Put under AND or a minus sign, the parser would merge these with it.
-            if matches!(value.node, Some(Kind::BoolExpr(_) | Kind::AConst(_))) {
+            if !printable::is_operand(&value) {
                 value = self.typed(value, own.type_oid);
             }
             let spelling = Spelling::Replaced(value.into());
@@ -262,64 +239,6 @@ impl<'a> Walker<'a> {
             layer.condition = Some((Predicate { node, has_sublink: lazy, reads, size: 1 }, risky));
         }
         Ok(Item { fallible: columns.iter().any(|column| column.fallible), columns, ..beneath.clone() })
-    }
-
-    /// `assigned` has the names, in each layer, of each column that the command writes.
-    pub(super) fn rules(&mut self, target: &Target<'a>, command: Command, assigned: &[Vec<String>]) -> Walk<Rules<'a>> {
-        let mut rules = Rules::default();
-        let option = |layer: &Layer| layer.relation.view.as_ref().map_or(CheckOption::None, |view| view.check_option);
-        let mut options = Vec::new();
-        for (depth, layer) in target.layers.iter().enumerate() {
-            if let Some((condition, is_risky)) = &layer.condition {
-                let is_cascaded = target.layers.iter().skip(depth).any(|above| option(above) == CheckOption::Cascaded);
-                if matches!(command, Command::Insert | Command::Update)
-                    && (is_cascaded || option(layer) != CheckOption::None)
-                {
-                    let message = format!("new row violates check option for view \"{}\"", layer.relation.name.name);
-                    options.push(Check {
-                        predicate: condition.clone(),
-                        refusal: Refusal::new("44000", message),
-                        periods: None,
-                    });
-                }
-                let mut filter = condition.clone();
-                if *is_risky && !rules.filters.is_empty() {
-                    filter.node = build::case(
-                        vec![(build::all(rules.filters.iter().map(|f| f.node.clone())), filter.node)],
-                        None,
-                    );
-                    filter.has_sublink = false;
-                }
-                rules.filters.extend((command != Command::Insert).then_some(filter));
-            }
-            let names: Vec<_> = assigned.iter().filter_map(|names| names.get(depth)).map(String::as_str).collect();
-            let written = || names.iter().filter_map(|name| layer.relation.column(name));
-            written().try_for_each(|column| self.require_harmless_casts(column.type_oid))?;
-            let found =
-                self.restrictions(layer.relation, target.with_children || command == Command::Insert, command, &names)?;
-            for filter in found.filters {
-                let check = self.check(&filter, layer.relation, &layer.row, "an existing")?;
-                rules.filters.push(check.predicate.clone());
-                rules.filter_checks.push((filter, check));
-            }
-            for condition in &found.old_row_checks {
-                rules.old_row.push(self.check(condition, layer.relation, &layer.row, "an existing")?);
-            }
-            for condition in &found.new_row_checks {
-                rules.new_row.push(self.check(condition, layer.relation, &layer.row, "new")?);
-            }
-        }
-        rules.new_row.extend(options);
-        Ok(rules)
-    }
-
-    /// Makes `filters` the predicates that guard expressions on the target. Returns the conditions that apply them.
-    pub(super) fn filter_target(&mut self, target: &Target<'a>, filters: &[Predicate]) -> Vec<Node> {
-        self.tally.restricted += usize::from(!filters.is_empty());
-        if let Some(source) = self.sources.get_mut(target.source) {
-            source.predicates = filters.to_vec();
-        }
-        self.filter_conditions(filters, true)
     }
 }
 

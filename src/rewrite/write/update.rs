@@ -2,7 +2,8 @@
 
 use super::Written;
 use super::check::{Check, carry, verdict};
-use super::target::{Rules, Target};
+use super::rules::Rules;
+use super::target::Target;
 use crate::access::Command;
 use crate::catalog::Generated;
 use crate::catalog::types::{OPAQUE, UNKNOWN};

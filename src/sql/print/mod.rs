@@ -1,10 +1,14 @@
 //! Tree to text, with proof that the text means the tree.
 
+mod copy_options;
+mod outline;
+pub mod printable;
+
+use outline::Outline;
 use pg_query::DeparseOptions;
 
 use super::ast::{ParseResult, RawStmt};
-use super::outline::Outline;
-use super::{Node, SyntaxError, copy_options, parse_statement};
+use super::{Node, SyntaxError, parse_statement};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Layout {

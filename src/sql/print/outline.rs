@@ -5,7 +5,7 @@
 use serde::Serialize;
 use serde::ser::{self, Impossible};
 
-use super::{Node, SyntaxError};
+use crate::sql::{Node, SyntaxError};
 
 #[derive(Default)]
 pub struct Outline {

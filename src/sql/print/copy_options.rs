@@ -1,7 +1,7 @@
 //! Prints the options of COPY. The library's printer changes their trees, and reads a missing value as a pointer.
 
-use super::ast::{DefElem, DefElemAction};
-use super::{Kind, Node, SyntaxError, build, identifier, literal, tree};
+use crate::sql::ast::{DefElem, DefElemAction};
+use crate::sql::{Kind, Node, SyntaxError, build, identifier, literal, tree};
 
 /// What the library's printer gets, and prints, in their place.
 pub const STAND_IN: &str = "xds_options_of_copy";

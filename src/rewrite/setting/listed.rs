@@ -1,27 +1,13 @@
-//! Which settings a client may change, and which of them the rewrite depends on.
+//! Which settings a client may change, and to what.
 
-use super::environment::acting_identity;
-use super::walker::{Origin, Walk, Walker};
-use super::{Environment, Refusal, Settings};
+use super::{Setting, switch};
 use crate::access::Rights;
 use crate::policy::CodePermission;
-use crate::sql::ast::{self, AExprKind, SubLinkType, VariableSetKind, a_const::Val};
-use crate::sql::{Encoding, Kind, Node, build, tree};
-
-/// A setting that the proxy reads back from the database after a statement that may have changed it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Setting {
-    ClientEncoding,
-    SearchPath,
-    UserId,
-    Context,
-    GenerateOnly,
-    SysadminMode,
-}
-
-/// A set of [`Setting`]s, and perhaps the temporary tables, which are read back in the same way.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Touched(u8);
+use crate::rewrite::environment::acting_identity;
+use crate::rewrite::walker::Walker;
+use crate::rewrite::{Environment, Refusal};
+use crate::sql::ast::{AExprKind, SubLinkType};
+use crate::sql::{Encoding, Node, build};
 
 const LISTED: &str = "\
     application_name bytea_output check_function_bodies client_encoding client_min_messages constraint_exclusion \
@@ -50,80 +36,6 @@ const FIXED: [(&str, &str); 4] = [
     ("transform_null_equals", "off"),
 ];
 
-impl Setting {
-    pub const ALL: [Self; 6] =
-        [Self::ClientEncoding, Self::SearchPath, Self::UserId, Self::Context, Self::GenerateOnly, Self::SysadminMode];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::ClientEncoding => "client_encoding",
-            Self::SearchPath => "search_path",
-            Self::UserId => "xds.user_id",
-            Self::Context => "xds.context",
-            Self::GenerateOnly => "xds.generateonly",
-            Self::SysadminMode => "xds.sysadmin_mode",
-        }
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|setting| setting.name().eq_ignore_ascii_case(name))
-    }
-}
-
-impl Touched {
-    pub const ALL: Self = Self(u8::MAX);
-    pub const TEMPORARY_TABLES: Self = Self(1 << 7);
-
-    pub fn has_temporary_tables(self) -> bool {
-        self.0 & Self::TEMPORARY_TABLES.0 != 0
-    }
-
-    pub fn add(&mut self, other: Self) {
-        self.0 |= other.0;
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
-    pub fn settings(self) -> impl Iterator<Item = Setting> {
-        Setting::ALL.into_iter().filter(move |&setting| self.0 & Self::from(setting).0 != 0)
-    }
-}
-
-impl From<Setting> for Touched {
-    fn from(setting: Setting) -> Self {
-        Self(1 << setting as u8)
-    }
-}
-
-impl Settings {
-    /// Takes a value as the database holds it. Of a switch that makes no sense, the safer reading is taken.
-    pub fn set(&mut self, setting: Setting, value: &str) {
-        match setting {
-            Setting::ClientEncoding => {}
-            Setting::SearchPath => self.search_path = value.into(),
-            Setting::UserId => self.user_id = value.into(),
-            Setting::Context => self.context = value.into(),
-            Setting::GenerateOnly => self.generate_only = switch(value).unwrap_or(true),
-            Setting::SysadminMode => self.sysadmin_mode = switch(value).unwrap_or(false),
-        }
-    }
-}
-
-/// A Boolean as PostgreSQL's settings take it: any unambiguous start of a word.
-fn switch(value: &str) -> Option<bool> {
-    let value = value.to_ascii_lowercase();
-    let starts = |words: [&str; 4]| words.iter().any(|word| word.starts_with(&value));
-    Some(starts(["true", "yes", "on", "1"])).filter(|&on| on != starts(["false", "no", "off", "0"]))
-}
-
-fn is_in_family(name: &str) -> bool {
-    !name.contains('.')
-        && (FAMILY_STARTS.iter().any(|start| name.starts_with(start))
-            || FAMILY_ENDS.iter().any(|end| name.ends_with(end)))
-}
-
 /// Fails unless the client may give `name` this value; `None` is its default. Returns the value to store, where
 /// that is spelled otherwise.
 pub fn check_setting(
@@ -137,7 +49,7 @@ pub fn check_setting(
         let invalid = || Refusal::new("22023", format!("parameter \"{name}\" requires a Boolean value"));
         switch(value).map(|on| if on { "on" } else { "off" }).ok_or_else(invalid)
     };
-    if let Some((_, fixed)) = FIXED.iter().find(|(fixed, _)| *fixed == name) {
+    if let Some(fixed) = fixed_value(&name) {
         return match value {
             Some(value) if !value.eq_ignore_ascii_case(fixed) && as_switch(value).ok() != Some(fixed) => {
                 Err(Refusal::unsupported(
@@ -185,6 +97,16 @@ pub fn check_setting(
     Ok(None)
 }
 
+pub(super) fn fixed_value(name: &str) -> Option<&'static str> {
+    FIXED.iter().find(|(fixed, _)| fixed.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
+}
+
+fn is_in_family(name: &str) -> bool {
+    !name.contains('.')
+        && (FAMILY_STARTS.iter().any(|start| name.starts_with(start))
+            || FAMILY_ENDS.iter().any(|end| name.ends_with(end)))
+}
+
 fn is_open(rights: &Rights, name: &str) -> bool {
     let is_closed = CLOSED_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
         || rights.rules.catalog.server.reserved_settings.iter().any(|other| other == name);
@@ -199,81 +121,8 @@ fn not_listed(which: &str) -> Refusal {
 }
 
 impl Walker<'_> {
-    pub fn set(&mut self, set: &mut ast::VariableSetStmt) -> Walk<()> {
-        let value = match set.kind() {
-            VariableSetKind::VarResetAll => {
-                self.effects.touches = Touched::ALL;
-                return Ok(());
-            }
-            // SET TRANSACTION and its like.
-            VariableSetKind::VarSetMulti => return Ok(()),
-            VariableSetKind::VarSetDefault | VariableSetKind::VarReset | VariableSetKind::VarSetCurrent => None,
-            VariableSetKind::VarSetValue => {
-                Some(set.args.first().and_then(|value| self.inspect(value)).map(text_of).unwrap_or_default())
-            }
-            VariableSetKind::Undefined => return Err(Refusal::not_understood("SET")),
-        };
-        if let (Some(spelled), [only]) =
-            (check_setting(self.environment, &set.name, value.as_deref())?, set.args.as_mut_slice())
-        {
-            *only = build::text(spelled);
-        }
-        self.effects.touches.add(Setting::named(&set.name).map(Into::into).unwrap_or_default());
-        Ok(())
-    }
-
-    pub fn set_config(&mut self, call: &mut ast::FuncCall) -> Walk<()> {
-        let [name, value, _] = call.args.as_mut_slice() else { return Ok(()) };
-        match self.origin {
-            Origin::Client => {}
-            Origin::PolicyFile => return Ok(()),
-            Origin::View | Origin::Body(_) => {
-                return Err(Refusal::denied("it calls set_config", "Only a server method with `checked: false` can."));
-            }
-        }
-        let Some(known) = self.literal_text(name) else {
-            (self.effects.touches, self.effects.sets_blindly) = (Touched::ALL, true);
-            if !self.rights.is_administrator() {
-                *name = self.tested_name(std::mem::take(name));
-            }
-            return Ok(());
-        };
-        let setting = Setting::named(&known);
-        let depends_on_value = setting.is_some_and(|setting| setting != Setting::SearchPath)
-            || FIXED.iter().any(|(fixed, _)| fixed.eq_ignore_ascii_case(&known));
-        match (depends_on_value.then(|| self.literal_text(value)), setting) {
-            (None, _) => drop(check_setting(self.environment, &known, Some(""))?),
-            (Some(Some(text)), _) => check_setting(self.environment, &known, Some(&text))?
-                .into_iter()
-                .for_each(|spelled| *value = build::text(spelled)),
-            (Some(None), None | Some(Setting::ClientEncoding)) => {
-                return Err(Refusal::unsupported(
-                    format!("xds must know the value that {known} is set to"),
-                    "Write it as a constant.",
-                ));
-            }
-            (Some(None), Some(_)) => self.effects.sets_blindly = true,
-        }
-        self.effects.touches.add(setting.map(Into::into).unwrap_or_default());
-        Ok(())
-    }
-
-    fn literal_text(&mut self, node: &Node) -> Option<String> {
-        match &node.node {
-            Some(Kind::TypeCast(cast))
-                if cast
-                    .type_name
-                    .as_ref()
-                    .is_some_and(|name| matches!(tree::words(&name.names)[..], ["text"] | ["pg_catalog", "text"])) =>
-            {
-                self.literal_text(cast.arg.as_deref()?)
-            }
-            _ => self.inspect(node).map(text_of),
-        }
-    }
-
     /// `name`, evaluated once, if the client may set it. The proxy's own settings are tested after the statement.
-    fn tested_name(&mut self, name: Node) -> Node {
+    pub(super) fn tested_name(&mut self, name: Node) -> Node {
         let alias = self.fresh_alias();
         let given = || build::column(&[], &alias);
         let lower = || build::call("lower", vec![given()]);
@@ -307,15 +156,5 @@ impl Walker<'_> {
                 Vec::new(),
             ),
         )
-    }
-}
-
-fn text_of(value: &Val) -> String {
-    match value {
-        Val::Sval(text) => text.sval.clone(),
-        Val::Ival(number) => number.ival.to_string(),
-        Val::Fval(number) => number.fval.clone(),
-        Val::Boolval(value) => value.boolval.to_string(),
-        Val::Bsval(bits) => bits.bsval.clone(),
     }
 }

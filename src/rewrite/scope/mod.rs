@@ -1,13 +1,17 @@
 //! The names that are in scope at each point of a statement, as PostgreSQL's parse analysis has them.
 
+mod output;
+
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+pub use output::{Output, OutputColumn};
+
 use super::predicate::Predicate;
 use super::walker::{Origin, Walk, Walker};
-use crate::catalog::types::{OPAQUE, RECORD};
-use crate::catalog::{Generated, Oid, Relation};
-use crate::sql::{Node, ast, build, tree};
+use crate::catalog::types::RECORD;
+use crate::catalog::{Oid, Relation};
+use crate::sql::{Node, ast, build};
 
 /// One query level.
 #[derive(Default)]
@@ -18,6 +22,10 @@ pub struct Level<'a> {
     pub with_queries: Vec<WithQuery>,
     /// Its sources are those from this number on, less those of its sub-selects, which never come into its scope.
     pub first_source: usize,
+    /// It has GROUP BY.
+    pub groups: bool,
+    /// The entry of FROM that is being walked is inside a join that has an alias.
+    pub encloses: bool,
     pub aggregates: bool,
     pub windows: bool,
     pub returns_sets: bool,
@@ -117,71 +125,6 @@ pub struct Source {
     pub conditions: Vec<Node>,
 }
 
-/// What a query puts out.
-#[derive(Clone, Default)]
-pub struct Output {
-    pub columns: Vec<OutputColumn>,
-    /// There are further columns, at unknown places, of which this holds.
-    pub rest: Option<OutputColumn>,
-    /// The columns of enclosing levels that it reads.
-    pub outer: Vec<Read>,
-    pub at_most_one_row: bool,
-}
-
-#[derive(Clone, Default)]
-pub struct OutputColumn {
-    pub name: String,
-    pub type_oid: Oid,
-    pub tainted: bool,
-    pub fallible: bool,
-}
-
-impl Output {
-    pub fn of<'n>(columns: impl IntoIterator<Item = (&'n str, Oid)>) -> Self {
-        let column = |(name, type_oid): (&str, Oid)| OutputColumn { name: name.into(), type_oid, ..Default::default() };
-        Self { columns: columns.into_iter().map(column).collect(), ..Default::default() }
-    }
-
-    pub fn of_relation(relation: &Relation) -> Self {
-        let mut output = Self::of(relation.columns.iter().map(|column| (column.name.as_str(), column.type_oid)));
-        for (described, column) in output.columns.iter_mut().zip(&relation.columns) {
-            described.fallible = column.generated == Generated::Virtual;
-        }
-        output
-    }
-
-    pub fn unknown() -> Self {
-        Self::default().opened()
-    }
-
-    /// Gives up on knowing the columns.
-    pub fn opened(self) -> Self {
-        let rest = OutputColumn { name: String::new(), type_oid: OPAQUE, tainted: self.is_tainted(), fallible: true };
-        Self { columns: Vec::new(), rest: Some(rest), ..self }
-    }
-
-    pub fn all(&self) -> impl Iterator<Item = &OutputColumn> {
-        self.columns.iter().chain(&self.rest)
-    }
-
-    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut OutputColumn> {
-        self.columns.iter_mut().chain(&mut self.rest)
-    }
-
-    pub fn is_tainted(&self) -> bool {
-        self.all().any(|column| column.tainted)
-    }
-
-    pub fn rename(&mut self, names: &[Node]) {
-        for (position, name) in tree::words(names).into_iter().enumerate() {
-            match self.columns.get_mut(position) {
-                Some(column) => column.name = name.into(),
-                None => self.columns.extend(self.rest.clone().map(|rest| OutputColumn { name: name.into(), ..rest })),
-            }
-        }
-    }
-}
-
 impl Column {
     /// A reference that means this column whatever else is in scope.
     pub fn reference(&self) -> Node {
@@ -219,6 +162,11 @@ impl<'a> Item<'a> {
             Rc::new(Column { spelling: Spelling::Qualified(qualifier.clone()), ..(**column).clone() })
         };
         Self { columns: self.columns.iter().map(respell).collect(), qualifier, ..self }
+    }
+
+    /// `value`, or NULL where an outer join or a write has no row for this item, which is a table.
+    pub fn if_present(&self, value: Node) -> Node {
+        build::case(vec![(build::not(build::is_null(build::column(&self.qualifier, "tableoid"))), value)], None)
     }
 
     /// The current row of this item, which is `relation`, for SQL that knows it by its columns' own names.
