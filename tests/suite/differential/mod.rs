@@ -5,6 +5,7 @@
 
 mod choices;
 mod expression;
+mod field;
 mod from;
 mod policy;
 mod query;

@@ -49,10 +49,13 @@ impl Generator<'_> {
             let (own, joined) = ([alias.clone()], [other.1]);
             let (link, total) = (self.link(&own, &joined), self.aggregate(&joined));
             let filter = self.condition(&[own, joined].concat());
+            let shown =
+                self.choices.pick(&["@.*, @.tableoid::regclass::text", "@.*", "@, @.ref", "@.weight, @.ctid IS NULL"]);
             // Only a primary key lets a query group by one column and show all.
             return format!(
-                "SELECT {alias}.*, {alias}.tableoid::regclass::text, {total} FROM {table} {alias} \
+                "SELECT {}, {total} FROM {table} {alias} \
                  LEFT JOIN {} ON {link} WHERE {filter} GROUP BY {alias}.id",
+                shown.replace('@', &alias),
                 other.0
             );
         }

@@ -34,11 +34,13 @@ CREATE VIEW totals AS
     FROM order_lines GROUP BY up, ref;
 CREATE VIEW papers AS SELECT * FROM note UNION ALL SELECT * FROM payment;
 
--- Shows what a write has stored, hidden rows too, before its transaction is rolled back.
+-- Shows what a write has stored, hidden rows too, before its transaction is rolled back. It takes off the disguises
+-- that field.rs puts on.
 CREATE FUNCTION stored_rows() RETURNS SETOF text LANGUAGE plpgsql SECURITY DEFINER AS $$
 BEGIN
     RETURN QUERY
-        SELECT format('%s %s', tableoid::regclass, (id, up, n, kind, ref, divisor, least(weight, 99)))
+        SELECT format('%s %s', tableoid::regclass,
+                      (id, up, n, kind, replace(ref, 'SECRET9-', ''), abs(divisor), least(weight, 99)))
         FROM (SELECT tableoid, * FROM public.region UNION ALL SELECT tableoid, * FROM public.customer
             UNION ALL SELECT tableoid, * FROM public.orders UNION ALL SELECT tableoid, * FROM public.line
             UNION ALL SELECT tableoid, * FROM public.note UNION ALL SELECT tableoid, * FROM public.payment) AS stored;

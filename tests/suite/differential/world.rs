@@ -1,9 +1,10 @@
-//! Generated rows and policies, and how they get into the proxy's database and its twin.
+//! Generated rows, policies and denied fields, and how they get into the proxy's database and its twin.
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use super::choices::Choices;
+use super::field::Fields;
 use super::policy::{Command, MY_KEYS, Policy, TABLES};
 use crate::stage::{Client, Databases, SERVICE};
 
@@ -15,6 +16,7 @@ static VERIFIER: LazyLock<String> = LazyLock::new(|| postgres_protocol::password
 #[derive(Clone)]
 pub struct World {
     pub policies: Vec<Policy>,
+    fields: Fields,
     pub flags: &'static [&'static str],
     refresh_frequency: &'static str,
     /// INSERT statements.
@@ -39,6 +41,7 @@ impl World {
             policies: (0..=choices.below(3)).map(|_| Policy::generate(choices)).collect(),
             flags: choices.pick(&[&[][..], &["--inline-construct-rows", "0"]]),
             refresh_frequency: choices.pick(&["PerSession", "PerSession", "PerInvocation"]),
+            fields: Fields::generate(choices),
             rows,
         }
     }
@@ -47,8 +50,9 @@ impl World {
     pub fn rules(&self) -> String {
         let policies: Vec<_> = (1..).zip(&self.policies).map(|(n, p)| format!("  P{n}:\n    {}\n", p.yaml())).collect();
         format!(
-            "constructs:\n  my_keys: {{refresh_frequency: {}, query: \"{MY_KEYS}\"}}\npolicies:\n{}",
+            "constructs:\n  my_keys: {{refresh_frequency: {}, query: \"{MY_KEYS}\"}}\n{}policies:\n{}",
             self.refresh_frequency,
+            self.fields.yaml(),
             policies.concat()
         )
     }
@@ -100,8 +104,8 @@ impl World {
                 ));
             }
         }
-        for client in [&mut owner, &mut twin] {
-            client.run(&format!("{poison} ANALYZE member, {}", TABLES.join(", ")));
+        for (client, fields) in [(&mut owner, self.fields.disguise()), (&mut twin, self.fields.deny())] {
+            client.run(&format!("{poison} {fields} ANALYZE member, {}", TABLES.join(", ")));
         }
         unfound
     }

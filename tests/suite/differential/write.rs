@@ -34,6 +34,9 @@ impl Generator<'_> {
         match self.choices.below(7) {
             0..3 => write,
             3 => format!("{write} RETURNING x.*"),
+            4 if self.choices.one_in(3) => {
+                format!("{write} RETURNING x, x.to_jsonb, (SELECT ref FROM CAST(x.ref AS text))")
+            }
             4 => format!("{write} RETURNING {}", self.select_list(&scope)),
             5 => format!("WITH written AS ({write}) {}", self.select(&[])),
             _ => {
@@ -105,14 +108,18 @@ impl Generator<'_> {
     fn insert(&mut self, relation: &str) -> String {
         let upsert = self.choices.one_in(2);
         let offset = if upsert { self.choices.pick(&[4, 6, 0]) } else { 20 };
+        // Where `ref` is denied, only an INSERT without it gets as far as its rows.
+        let has_ref = self.choices.one_in(2);
+        let if_ref = |text| if has_ref { text } else { "" };
         let rows = if self.choices.one_in(2) {
             let (source, scope) = (self.unique_rows(), ["s".to_owned()]);
             let (up, n, kind, filter) =
                 (self.parent(&scope), self.number(&scope), self.text(&scope), self.condition(&scope));
-            format!("SELECT s.id + {offset}, {up}, {n}, {kind}, s.ref FROM {source} s WHERE {filter}")
+            format!("SELECT s.id + {offset}, {up}, {n}, {kind}{} FROM {source} s WHERE {filter}", if_ref(", s.ref"))
         } else {
             let first = offset + 1 + self.choices.below(4);
-            let rows: Vec<_> = (first..=first + self.choices.below(2)).map(|id| self.values(id)).collect();
+            let rows: Vec<_> =
+                (first..=first + self.choices.below(2)).map(|id| self.values(id, if_ref(", '5'"))).collect();
             format!("VALUES {}", rows.join(", "))
         };
         let scope = ["excluded".to_owned(), "x".to_owned()];
@@ -127,15 +134,16 @@ impl Generator<'_> {
         };
         // PostgreSQL cannot move a row to another partition in an upsert.
         format!(
-            "INSERT INTO {relation} AS x (id, up, n, kind, ref) {rows}{}",
+            "INSERT INTO {relation} AS x (id, up, n, kind{}) {rows}{}",
+            if_ref(", ref"),
             conflict.replace("id = x.id + 100", "n = 1")
         )
     }
 
-    fn values(&mut self, id: usize) -> String {
+    fn values(&mut self, id: usize, rest: &str) -> String {
         let up = if self.choices.one_in(8) { "NULL".to_owned() } else { self.constant() };
         let n = if self.choices.one_in(4) { self.scalar_select(&[]) } else { self.constant() };
-        format!("({id}, {up}, {n}, {}, '5')", self.choices.pick(&["'a'", "'b'", "'c'", "DEFAULT"]))
+        format!("({id}, {up}, {n}, {}{rest})", self.choices.pick(&["'a'", "'b'", "'c'", "DEFAULT"]))
     }
 
     /// A relation in which no id comes twice, so that no row is written twice.
