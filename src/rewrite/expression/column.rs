@@ -183,8 +183,12 @@ impl<'a> Walker<'a> {
                 let exists = build::operation(AExprKind::AexprDistinct, whole(), &["="], build::null());
                 Some(build::case(vec![(exists, self.typed(whole(), item.row_type))], None))
             }
-            _ if item.qualifier.last() == Some(&item.name) => None,
-            _ => Some(if is_star { whole() } else { build::coalesce(vec![whole()]) }),
+            // In a predicate, the bare name would mean any column of that name in the client's statement.
+            _ if item.qualifier.last() == Some(&item.name) && self.origin != Origin::PolicyFile => None,
+            _ if is_star => Some(whole()),
+            // Either keeps a select list from spelling the star out. The cast also keeps a record's fields known.
+            _ if item.row_type == OPAQUE => Some(build::coalesce(vec![whole()])),
+            _ => Some(build::cast(whole(), "pg_catalog", "record")),
         };
         Ok((facts, replacement))
     }

@@ -90,7 +90,7 @@ impl<'a> Walker<'a> {
         self.level().items.iter_mut().skip(first_item).for_each(|item| item.columns_visible = false);
         if let Some(alias) = &mut join.join_using_alias {
             let mut item = Item { columns_visible: false, ..Item::of_columns(&alias.aliasname, columns.clone()) };
-            if !printable::is_using_alias(&alias.aliasname) {
+            if self.is_reserved(&alias.aliasname) || !printable::is_using_alias(&alias.aliasname) {
                 alias.aliasname = self.fresh_alias();
                 item.qualifier = vec![alias.aliasname.clone()];
             }

@@ -1,6 +1,7 @@
 //! SELECT, VALUES and set operations.
 
 mod from;
+mod function;
 mod join;
 mod key;
 mod list;

@@ -225,12 +225,17 @@ impl<'a> Walker<'a> {
         self.levels.iter().rev().map(|level| level.items.get(level.visible_from..).unwrap_or_default())
     }
 
+    /// Whether an entry of this name would hide an outer row that the SQL at hand refers to.
+    pub fn is_reserved(&self, name: &str) -> bool {
+        self.origin != Origin::Client && self.reserved.iter().any(|reserved| reserved == name)
+    }
+
     /// Makes `output` a source and an item. `alias` is its alias in the statement, and `name` its name without one.
     pub fn new_item(&mut self, name: &str, alias: &mut Option<ast::Alias>, mut output: Output) -> Item<'a> {
         let name = alias.as_ref().map_or(name, |alias| &alias.aliasname).to_owned();
         output.rename(alias.as_ref().map_or(&[], |alias| &alias.colnames));
         let mut forwarded = name.clone();
-        if self.origin != Origin::Client && self.reserved.contains(&name) {
+        if self.is_reserved(&name) {
             forwarded = self.fresh_alias();
             alias.get_or_insert_default().aliasname = forwarded.clone();
         }
