@@ -50,11 +50,11 @@ impl Walker<'_> {
             }
             _ => return None,
         };
-        let sides = sides.map(|side| side.as_deref().and_then(column_names).unwrap_or_default());
+        let sides = sides.map(|side| side.as_deref().and_then(tree::column_words).unwrap_or_default());
         let column = row
             .columns
             .iter()
-            .find(|column| column_names(&column.reference()).is_some_and(|own| sides.contains(&own)))?;
+            .find(|column| tree::column_words(&column.reference()).is_some_and(|own| sides.contains(&own)))?;
         let position = fill.columns.iter().position(|(name, type_oid)| {
             sides.contains(&vec![alias.aliasname.as_str(), name]) && *type_oid == self.catalog.base(column.type_oid)
         })?;
@@ -74,8 +74,4 @@ impl Walker<'_> {
             values: self.typed(array, self.catalog.array_of(element)),
         })
     }
-}
-
-fn column_names(node: &Node) -> Option<Vec<&str>> {
-    if let Some(Kind::ColumnRef(column)) = &node.node { Some(tree::words(&column.fields)) } else { None }
 }

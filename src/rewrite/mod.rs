@@ -13,6 +13,7 @@ mod expression;
 mod function;
 mod generate;
 mod guard;
+mod look_up;
 mod membership;
 mod predicate;
 mod probe;

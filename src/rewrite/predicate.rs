@@ -5,6 +5,7 @@ use std::rc::Rc;
 use super::Refusal;
 use super::expression::{Facts, Varies};
 use super::guard::Clause;
+use super::look_up::{Equated, keep_from_joining};
 use super::query::Locks;
 use super::scope::{Column, Item, Output, Read, Shape, Spelling};
 use super::walker::{Origin, Walk, Walker};
@@ -18,6 +19,7 @@ use crate::sql::{Kind, Node, build};
 #[derive(Clone)]
 pub struct Predicate {
     pub node: Node,
+    /// It has a sub-select of which the planner may make a join.
     pub has_sublink: bool,
     /// What each copy of it adds to the statement, as [`Walker::expand`] counts.
     pub size: usize,
@@ -51,7 +53,7 @@ impl<'a> Walker<'a> {
                 (build::column(&row.qualifier, "tableoid"), build::text(&format!("{{{}}}", tables.join(","))));
             Ok(build::any([build::operation(AExprKind::AexprOpAll, table, &["pg_catalog", "<>"], tables), test]))
         });
-        built.map_err(|refusal| match refusal.code.as_str() {
+        let mut predicate = built.map_err(|refusal| match refusal.code.as_str() {
             "42703" if !condition.only_in.is_empty() => Refusal::denied(
                 format!(
                     "permission denied: the rules of the child table {} need columns that its parent lacks",
@@ -60,7 +62,11 @@ impl<'a> Walker<'a> {
                 "Use ONLY on the parent, and read the child by its own name.",
             ),
             _ => refusal,
-        })
+        })?;
+        if self.is_one_row(row) && keep_from_joining(&mut predicate.node) {
+            predicate.has_sublink = false;
+        }
+        Ok(predicate)
     }
 
     /// Builds a condition on `row` from SQL of the policy files. What can fail in there is its author's business.
@@ -150,7 +156,16 @@ impl<'a> Walker<'a> {
                 build::all(equal.collect::<Walk<Vec<_>>>()?)
             }
         };
-        let conditions = vec![related, onward(self, &parent)?];
+        let name = parent.qualifier.last().map_or("", String::as_str);
+        let is_one_row = self.is_one_row(row)
+            && (matches!(step.link, Link::Keys { firm: true, .. })
+                || Equated::with_row(&related, row).find_one_row(table, name));
+        self.expect_one_row(&parent, is_one_row);
+        let mut passes = onward(self, &parent)?;
+        if is_one_row {
+            keep_from_joining(&mut passes);
+        }
+        let conditions = vec![related, passes];
         self.reserved.pop();
         self.tally.sublinks += 1;
         Ok(build::exists(build::select(

@@ -120,6 +120,11 @@ pub fn bare_name(node: &Node) -> Option<&str> {
     if let [name] = column.fields.as_slice() { word(name) } else { None }
 }
 
+/// The parts of a column reference.
+pub fn column_words(node: &Node) -> Option<Vec<&str>> {
+    if let Some(Kind::ColumnRef(column)) = &node.node { Some(words(&column.fields)) } else { None }
+}
+
 /// Whether `node` is `*`, `t.*` or `(value).*`.
 pub fn is_star(node: &Node) -> bool {
     let last = match &node.node {

@@ -15,6 +15,7 @@ pub use from::Locks;
 use super::Refusal;
 use super::expression::{Facts, Varies};
 use super::guard::Clause;
+use super::look_up::Equated;
 use super::scope::{Output, OutputColumn};
 use super::walker::{Walk, Walker};
 use crate::sql::ast::{self, SetOperation, a_const::Val};
@@ -82,6 +83,7 @@ impl Walker<'_> {
         self.with_clause(with_clause)?;
         self.level().groups = !group_clause.is_empty();
         let locks = Locks::new(locking_clause, place.locked);
+        self.level().equated = Equated::with_values(where_clause.as_deref());
         let entries = self.walk_from(from_clause, &locks)?;
         self.condition(where_clause, Clause::Where)?;
 

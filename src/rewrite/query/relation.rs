@@ -11,6 +11,13 @@ use crate::rewrite::scope::{Item, Output, Shape};
 use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::{Kind, Node, ast, build, tree};
 
+/// How the statement gets at a relation's rows.
+#[derive(Clone, Copy)]
+pub(super) struct Access {
+    pub locked: bool,
+    pub is_one_row: bool,
+}
+
 impl<'a> Walker<'a> {
     /// Finds the relation that `range` names, and writes its schema into it. `None` only for an administrator.
     pub fn resolve(&mut self, range: &mut ast::RangeVar) -> Walk<Option<&'a Relation>> {
@@ -94,6 +101,8 @@ impl<'a> Walker<'a> {
         let filters = self.restrictions(relation, range.inh, command, &[])?.filters;
         let trims = self.trims(relation);
         let had_alias = range.alias.is_some();
+        let name = range.alias.as_ref().map_or(&range.relname, |alias| &alias.aliasname);
+        let access = Access { locked, is_one_row: self.level().equated.find_one_row(relation, name) };
 
         let (expansion, output) = self.contents(relation, locked)?;
         // A predicate cannot name a column whose name the aliases have given to another too.
@@ -103,7 +112,7 @@ impl<'a> Walker<'a> {
         self.tally.restricted += usize::from(hides_own);
         let item = match expansion {
             None if stays && trims.is_empty() && (filters.is_empty() || relation.kind != RelationKind::View) => {
-                self.in_place(range, relation, output, &filters, locked)?
+                self.in_place(range, relation, output, &filters, access)?
             }
             expansion => {
                 let mut alias = range.alias.take().or_else(|| build::alias(&range.relname));
@@ -117,7 +126,7 @@ impl<'a> Walker<'a> {
                     *entry = build::subselect(query, None, false);
                 }
                 let output =
-                    if hides_own { self.wrap(entry, relation, output, &filters, &trims, locked)? } else { output };
+                    if hides_own { self.wrap(entry, relation, output, &filters, &trims, access)? } else { output };
                 let item = self.new_item("", &mut alias, output);
                 set_alias(entry, alias);
                 // The rows that a view hides go through its own joins first, and must get no further.
@@ -140,7 +149,7 @@ impl<'a> Walker<'a> {
         relation: &'a Relation,
         mut output: Output,
         filters: &[Condition<'a>],
-        locked: bool,
+        Access { locked, is_one_row }: Access,
     ) -> Walk<Item<'a>> {
         output.all_mut().for_each(|column| column.tainted |= !filters.is_empty());
         let mut item = self.new_item(&range.relname, &mut range.alias, output);
@@ -150,6 +159,7 @@ impl<'a> Walker<'a> {
             item = item.with_qualifier(vec![range.schemaname.clone(), range.relname.clone()]);
         }
         let row = item.as_row(relation);
+        self.expect_one_row(&row, is_one_row);
         let predicates = filters.iter().map(|filter| self.predicate(filter, &row)).collect::<Walk<_>>()?;
         if let Some(source) = self.sources.get_mut(source) {
             source.table = (!filters.is_empty()).then_some((relation.oid, range.location));

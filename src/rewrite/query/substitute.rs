@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::relation::set_alias;
+use super::relation::{Access, set_alias};
 use crate::access::{Condition, Trim};
 use crate::catalog::types::JSON;
 use crate::catalog::{Relation, RelationKind};
@@ -20,11 +20,12 @@ impl<'a> Walker<'a> {
         mut output: Output,
         filters: &[Condition<'a>],
         trims: &[Trim<'a>],
-        locked: bool,
+        Access { locked, is_one_row }: Access,
     ) -> Walk<Output> {
         let name = self.fresh_alias();
         set_alias(entry, build::alias(&name));
         let row = self.register(name.clone(), vec![name], &output).as_row(relation);
+        self.expect_one_row(&row, is_one_row);
         let predicates = filters.iter().map(|filter| self.predicate(filter, &row)).collect::<Walk<Vec<_>>>()?;
         // A view's own rule must not make one of its columns fail on a row that its tables hide.
         let can_fail = |read: &Read| {

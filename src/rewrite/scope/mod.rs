@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 pub use output::{Output, OutputColumn};
 
+use super::look_up::Equated;
 use super::predicate::Predicate;
 use super::walker::{Origin, Walk, Walker};
 use crate::catalog::types::RECORD;
@@ -26,6 +27,8 @@ pub struct Level<'a> {
     pub groups: bool,
     /// The entry of FROM that is being walked is inside a join that has an alias.
     pub encloses: bool,
+    /// The columns to which its WHERE gives a value.
+    pub equated: Equated,
     pub aggregates: bool,
     pub windows: bool,
     pub returns_sets: bool,
@@ -116,6 +119,8 @@ pub struct Source {
     pub enclosed: bool,
     /// Its rows are locked or written.
     pub locked: bool,
+    /// The statement is expected to meet one of its rows at most.
+    pub is_one_row: bool,
     pub lateral: bool,
     /// The names of its columns, if all are known.
     pub names: Option<Vec<String>>,

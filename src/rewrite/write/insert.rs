@@ -57,6 +57,7 @@ impl<'a> Walker<'a> {
             None => Values::Rows(vec![&mut defaults]),
             Some(_) => return Err(Refusal::not_understood("INSERT")),
         };
+        self.expect_one_row(&target.item, matches!(&values, Values::Rows(rows) if rows.len() == 1));
         let assigned = self.inserted(cols, values, &target)?;
         if !defaults.is_empty() {
             *select_stmt = build::boxed(build::statement(build::values(vec![defaults])));

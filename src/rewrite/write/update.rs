@@ -9,6 +9,7 @@ use crate::catalog::Generated;
 use crate::catalog::types::{OPAQUE, UNKNOWN};
 use crate::rewrite::Refusal;
 use crate::rewrite::guard::Clause;
+use crate::rewrite::look_up::Equated;
 use crate::rewrite::query::Locks;
 use crate::rewrite::walker::{Walk, Walker};
 use crate::sql::{Kind, Node, ast, build};
@@ -19,6 +20,7 @@ impl<'a> Walker<'a> {
             update;
         self.with_clause(with_clause)?;
         let target = self.target(relation, &[Command::Update])?;
+        self.note_look_up(&target, where_clause.as_deref());
         let assigned = self.assigned(target_list, &target)?;
         let rules = self.rules(&target, Command::Update, &assigned)?;
         let (sources, old_row) = self.find_rows(&target, &rules, from_clause, where_clause)?;
@@ -35,11 +37,18 @@ impl<'a> Walker<'a> {
         let ast::DeleteStmt { relation, using_clause, where_clause, returning_clause, with_clause } = delete;
         self.with_clause(with_clause)?;
         let target = self.target(relation, &[Command::Delete])?;
+        self.note_look_up(&target, where_clause.as_deref());
         let rules = self.rules(&target, Command::Delete, &[])?;
         let (sources, old_row) = self.find_rows(&target, &rules, using_clause, where_clause)?;
         let written = self.returning(returning_clause, &target, verdict(&old_row))?;
         self.close_from(using_clause, sources, where_clause);
         Ok(written)
+    }
+
+    fn note_look_up(&mut self, target: &Target<'a>, condition: Option<&Node>) {
+        let equated = Equated::with_values(condition);
+        let is_one_row = target.named().is_some_and(|table| equated.find_one_row(table, &target.item.name));
+        self.expect_one_row(&target.item, is_one_row);
     }
 
     /// Walks FROM and WHERE. Returns the sources of FROM, and the checks of the rows found.

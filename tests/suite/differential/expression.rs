@@ -67,11 +67,13 @@ impl Generator<'_> {
     }
 
     pub fn condition(&mut self, scope: Scope) -> String {
-        match self.choices.below(12) {
+        match self.choices.below(13) {
             0..6 => self.comparison(scope),
             6 => format!("{} AND {}", self.comparison(scope), self.condition(scope)),
             7 => format!("({} OR {})", self.comparison(scope), self.condition(scope)),
             8 => format!("({}) IS NOT TRUE", self.condition(scope)),
+            // A look-up by key gets a predicate of another form.
+            9 => format!("{} AND {} = {}", self.condition(scope), self.column(scope, "id"), self.constant()),
             _ if self.has_room() => self.quantified(scope),
             _ => format!("{} <= {}", self.number(scope), self.number(scope)),
         }
