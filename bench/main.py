@@ -26,7 +26,7 @@ def main() -> None:
         stage.proxy(stage.Login(database, stage.SERVICE), POLICIES, ROLES) as proxy,
     ):
         bench = Bench(database, pgbouncer.port, proxy.port, Effort(arguments.rounds, arguments.seconds))
-        print("| work | xds | beside | peer | ratio | target | |\n" + "| --- " * 7 + "|")
+        print("| work | xds | peer | its figure | ratio | target | verdict |\n" + "| --- " * 7 + "|")
         for row in (row for workload in chosen for row in workload(bench)):
             verdict = {True: "met", False: "**missed**", None: ""}[row.is_met]
             cells = [row.work, row.own, row.peer_name, row.peer, row.result, row.target, verdict]

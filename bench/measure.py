@@ -1,13 +1,10 @@
 """Runs contenders in turn, and turns their samples into rows of the result."""
 
-import re
 import statistics
-import subprocess
-import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from stage import Login, tool
+from stage import Login
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,7 @@ def summary(samples: list[float], unit: str) -> str:
     return f"{figure} {unit} ±{(max(samples) - min(samples)) / 2 / median:.0%}"
 
 
-def alternate(contenders: list[Callable[[], float]], rounds: int) -> list[list[float]]:
+def alternate(contenders: Sequence[Callable[[], float]], rounds: int) -> list[list[float]]:
     """Each round runs every contender once, and starts with the next one."""
     samples: list[list[float]] = [[] for _ in contenders]
     for number in range(rounds):
@@ -49,18 +46,6 @@ def alternate(contenders: list[Callable[[], float]], rounds: int) -> list[list[f
 def ratio(dividends: list[float], divisors: list[float]) -> float:
     """The median of the rounds' ratios, since neighbours in time share the machine's mood."""
     return statistics.median(a / b for a, b in zip(dividends, divisors, strict=True))
-
-
-def throughput(login: Login, script: str, seconds: int, clients: int = 1, protocol: str = "simple") -> float:
-    with tempfile.NamedTemporaryFile("w") as file:
-        file.write(script.rstrip(";\n") + ";\n")
-        file.flush()
-        command = [tool("pgbench"), "-n", f"-T{seconds}", f"-c{clients}", f"-M{protocol}", "-f", file.name, login.url()]
-        output = subprocess.run(command, text=True, stdout=subprocess.PIPE, check=True).stdout
-    found = re.search(r"tps = ([\d.]+)", output)
-    if not found:
-        raise ChildProcessError(f"pgbench gave no result: {output}")
-    return float(found[1])
 
 
 def require_same_rows(queries: list[tuple[Login, str]]) -> None:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import stage
-from measure import Effort, Row, alternate, ratio, require_same_rows, summary, throughput
+from measure import Effort, Row, alternate, ratio, require_same_rows, summary
+from pgbench import Load, steady_throughputs, throughput
 from stage import SERVICE, Login
 
 ROLES = {
@@ -58,17 +59,14 @@ class Bench:
     proxy: int
     effort: Effort
 
-    def throughputs(
-        self, runs: list[tuple[Login, str]], clients: int = 1, protocol: str = "simple"
-    ) -> list[list[float]]:
-        run = functools.partial(throughput, seconds=self.effort.seconds, clients=clients, protocol=protocol)
-        return alternate([functools.partial(run, login, script) for login, script in runs], self.effort.rounds)
-
     def milliseconds(self, logins: list[Login], sql: str, preamble: str = "") -> list[list[float]]:
         require_same_rows([(login, sql.replace(":id", "407")) for login in logins])
-        return [
-            [1000 / rate for rate in rates] for rates in self.throughputs([(login, preamble + sql) for login in logins])
-        ]
+        runs = [functools.partial(throughput, Load(login, preamble + sql), self.effort.seconds) for login in logins]
+        return [[1000 / rate for rate in rates] for rates in alternate(runs, self.effort.rounds)]
+
+    def interleaved(self, loads: list[Load]) -> list[list[float]]:
+        """For reads whose throughputs are close."""
+        return steady_throughputs(loads, self.effort.rounds * self.effort.seconds * len(loads))
 
 
 def at_least(work: str, own: list[float], peer_name: str, peer: list[float], target: float) -> Row:
@@ -101,7 +99,8 @@ def look_ups(bench: Bench) -> Iterator[Row]:
         require_same_rows([(proxy, own.replace(":id", "407")), (bouncer, peer.replace(":id", "407"))])
         for protocol in ("simple", "prepared"):
             for clients in (1, 8):
-                ours, theirs = bench.throughputs([(proxy, pick + own), (bouncer, pick + peer)], clients, protocol)
+                loads = [Load(proxy, pick + own, clients, protocol), Load(bouncer, pick + peer, clients, protocol)]
+                ours, theirs = bench.interleaved(loads)
                 work = f"by key, {table}, {protocol}, {clients} client{'s' * (clients > 1)}"
                 yield at_least(work, ours, "PgBouncer", theirs, 1.0)
 
@@ -109,16 +108,22 @@ def look_ups(bench: Bench) -> Iterator[Row]:
 def writes(bench: Bench) -> Iterator[Row]:
     logins = [Login(bench.proxy, "ann"), Login(bench.pgbouncer, "ann")]
     require_same_rows([(login, "SELECT count(*), max(aid) FROM pgbench_accounts") for login in logins])
+
+    def steady(load: Load) -> float:
+        return statistics.mean(steady_throughputs([load], bench.effort.seconds)[0])
+
     for protocol in ("simple", "prepared"):
-        ours, theirs = bench.throughputs([(login, TPC_B) for login in logins], 4, protocol)
+        runs = [functools.partial(steady, Load(login, TPC_B, 4, protocol)) for login in logins]
+        ours, theirs = alternate(runs, bench.effort.rounds)
         yield at_least(f"TPC-B-like, {protocol}, 4 clients", ours, "PgBouncer and native", theirs, 0.9)
 
 
 def reports(bench: Bench) -> Iterator[Row]:
-    logins = [Login(bench.proxy, "ann"), Login(bench.database, "ann"), Login(bench.database, "ann_tuned")]
+    proxy, expert = Login(bench.proxy, "ann"), Login(bench.database, "ann_tuned")
     for name, sql in REPORTS.items():
-        ours, native, tuned = bench.milliseconds(logins, sql)
+        ours, native = bench.milliseconds([proxy, Login(bench.database, "ann")], sql)
         yield faster(f"report: {name}", ours, "native", native, 12)
+        ours, tuned = bench.milliseconds([proxy, expert], sql)
         share = ratio(ours, tuned)
         yield Row(
             f"report: {name}",
@@ -238,7 +243,7 @@ def scale(bench: Bench) -> Iterator[Row]:
     yield Row(
         f"{work}: ready",
         summary(ours, "s"),
-        "a tenth",
+        "a tenth of each",
         summary(small, "s"),
         f"{growth:.1f}× its time",
         "≤ 2 s, ≤ 12×",
@@ -246,12 +251,15 @@ def scale(bench: Bench) -> Iterator[Row]:
     )
     with stage.proxy(*whole) as large, stage.proxy(*tenth) as little:
         logins = [Login(large.port, "u0", whole[0].database), Login(little.port, "u0", tenth[0].database)]
-        ours, small = bench.milliseconds(logins, "SELECT amount FROM t1 WHERE id = 1")
+        sql = "SELECT amount FROM t1 WHERE id = 1"
+        require_same_rows([(login, sql) for login in logins])
+        rates = bench.interleaved([Load(login, sql) for login in logins])
+    ours, small = ([1000 / rate for rate in own] for own in rates)
     growth = ratio(ours, small)
     yield Row(
         f"{work}: a statement",
         summary(ours, "ms"),
-        "a tenth",
+        "a tenth of each",
         summary(small, "ms"),
         f"{growth:.2f}× its time",
         "the same, within 5%",
