@@ -21,6 +21,8 @@ use crate::wire::{Greeting, Peer, Report, Stream};
 
 /// A connection beyond the limit holds a place in which another could cancel a statement.
 const UNADMITTED_TIME: Duration = Duration::from_secs(5);
+/// A catalog that is slow to read holds up no login for longer.
+const RECHECK_TIME: Duration = Duration::from_millis(500);
 
 /// Settings by name, with their values in the server's encoding.
 type Defaults = Vec<(String, Vec<u8>)>;
@@ -193,7 +195,14 @@ async fn start(
         .map_err(|word| Refusal::unsupported(format!("the option {word} is not allowed"), "Use -c name=value."))?;
     let (settings, defaults) = defaults(&snapshot, &identity, options.into_iter().chain(parameters).collect())?;
 
-    let (upstream, greeting) = shared.upstream.connect(&defaults).await.map_err(Turned::Away)?;
+    // Whoever connects after a migration expects to meet its result, in a statement that is cached too.
+    let recheck = async {
+        if !shared.snapshots.is_resting() {
+            drop(tokio::time::timeout(RECHECK_TIME, shared.snapshots.recheck()).await);
+        }
+    };
+    let (connected, ()) = tokio::join!(shared.upstream.connect(&defaults), recheck);
+    let (upstream, greeting) = connected.map_err(Turned::Away)?;
     let name = greeting
         .parameters
         .iter()

@@ -16,6 +16,8 @@ use crate::wire::Upstream;
 
 /// How long a statement waits for the catalog to be compared with the database.
 const RECHECK_TIMEOUT: Duration = Duration::from_secs(5);
+/// So much rest may be owed before comparisons are put off, so that a burst of them is never cut short by the first.
+const REST_CREDIT: Duration = Duration::from_secs(2);
 
 pub struct Shared {
     pub upstream: Upstream,
@@ -81,7 +83,7 @@ pub struct Snapshots {
     /// How often an administrator may have changed the schema, and how many of those the catalog has seen.
     suspected: AtomicU64,
     confirmed: AtomicU64,
-    /// Until then, comparing again is not worth its cost without a reason.
+    /// When the rest that past comparisons have earned would be over.
     rests_until: Mutex<Instant>,
 }
 
@@ -154,8 +156,9 @@ impl Snapshots {
         self.suspected.load(SeqCst) != self.confirmed.load(SeqCst)
     }
 
+    /// Whether comparing again is not worth its cost without a reason.
     pub(super) fn is_resting(&self) -> bool {
-        Instant::now() < *self.rests_until.lock().unwrap_or_else(PoisonError::into_inner)
+        Instant::now() + REST_CREDIT < *self.rests_until.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Returns once the catalog has been compared with the database, or could not be.
@@ -171,6 +174,7 @@ impl Snapshots {
         let suspected = self.suspected.load(SeqCst);
         let rest = compare.await;
         self.confirmed.store(suspected, SeqCst);
-        *self.rests_until.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now() + rest;
+        let (mut until, now) = (self.rests_until.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        *until = (*until).clamp(now, now + REST_CREDIT) + rest;
     }
 }

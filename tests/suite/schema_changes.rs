@@ -44,6 +44,21 @@ fn a_change_behind_the_proxy_is_seen_soon() {
 }
 
 #[test]
+fn a_new_connection_or_statement_meets_the_new_schema() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let mut owner = databases.owner();
+    let mut redefine = |query| owner.run(&format!("CREATE OR REPLACE VIEW late AS {query}"));
+    redefine("SELECT item_id AS ref FROM invent_table");
+    assert_eq!(proxy.connect("ann").run("SELECT count(*) FROM late"), "4");
+    redefine("SELECT ref FROM sales_line");
+    let mut ann = proxy.connect("ann");
+    assert_eq!(ann.run("SELECT count(*) FROM late"), "3");
+    redefine("SELECT body AS ref FROM memo");
+    assert_eq!(ann.run("SELECT ref FROM late"), "1");
+}
+
+#[test]
 fn a_new_partition_has_its_parents_rules() {
     let databases = Databases::new();
     let proxy = databases.serve(&["sales.yaml"]);
