@@ -63,7 +63,8 @@ impl Statements {
     }
 
     pub fn forget_portals(&mut self) {
-        self.portals.clear();
+        // Unlike `clear`, this keeps the map's one node for the next statement.
+        while self.portals.pop_first().is_some() {}
     }
 
     /// Takes a change back, unless a later batch has replaced it.

@@ -62,7 +62,8 @@ fn essence(enforced: &Enforced) -> impl PartialEq + std::fmt::Debug {
 #[test]
 fn a_hit_equals_a_fresh_rewrite() {
     let (databases, policies) = (Databases::new(), Policies::fixture(&["sales.yaml"]));
-    let (runtime, upstream) = (tokio::runtime::Runtime::new().unwrap(), databases.url().parse().unwrap());
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let upstream = databases.url().parse().unwrap();
     let loaded = runtime.block_on(server::load(policies.path(), &upstream)).ok().unwrap();
     let environments =
         [("ann", "public"), ("ann", "archive, public"), ("mia", "public"), ("admin", "public")].map(|(user, path)| {
