@@ -231,6 +231,11 @@ impl<'a> Walker<'a> {
         let mut join = match entry.node {
             Some(Kind::JoinExpr(join)) => join,
             Some(Kind::RangeVar(range)) => {
+                // Aliases go by position, so on a parent's row that lacks one of these they would name other columns.
+                let aliased = range.alias.as_ref().map_or(0, |alias| alias.colnames.len());
+                for own in row.relation.iter().flat_map(|table| &table.columns).take(aliased) {
+                    column(row, &own.name)?;
+                }
                 let item = renamed(row, range.alias.as_ref());
                 self.level().items.push(item.clone());
                 return Ok((item, Vec::new(), Vec::new()));
