@@ -59,6 +59,7 @@ fn server(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
         default_time_zone: row.try_get("time_zone")?,
         default_search_path: row.try_get("search_path")?,
         reserved_settings: row.try_get("reserved_settings")?,
+        unreadable: row.try_get("unreadable")?,
     };
     Ok(())
 }

@@ -45,6 +45,8 @@ pub struct Server {
     pub default_search_path: String,
     /// The dotted settings of loaded extensions that are not for ordinary users.
     pub reserved_settings: Vec<String>,
+    /// The tables on which the service account lacks SELECT.
+    pub unreadable: Vec<Oid>,
 }
 
 pub struct Relation {

@@ -6,8 +6,10 @@ use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
 use super::flags::{Database, with_service_account};
-use super::{block_on, print, progress};
+use super::{block_on, has_color, print, progress, tell};
 use crate::import::database::{self, Draft, Restriction};
+use crate::policy::{self, Diagnostic};
+use crate::review::{self, Survey};
 use crate::server::{self, Problem};
 use crate::{catalog, import};
 
@@ -36,8 +38,11 @@ pub struct Init {
 
 impl Init {
     pub fn run(self) -> Result<(), Problem> {
-        let draft = progress::during("Reading the database", || block_on(self.draft()))?;
+        let (draft, warnings) = progress::during("Reading the database", || block_on(self.draft()))?;
         import::write(&self.out, &draft.files)?;
+        if !warnings.is_empty() {
+            tell(&policy::render(&warnings, has_color()));
+        }
 
         let out = self.out.display();
         let mut text = format!("Wrote {out}. These passwords are stored nowhere, and are not shown again:\n\n");
@@ -59,7 +64,7 @@ impl Init {
     }
 
     /// The draft is checked before it is written, so that a slip in a flag leaves no files to clear away.
-    async fn draft(&self) -> Result<Draft, Problem> {
+    async fn draft(&self) -> Result<(Draft, Vec<Diagnostic>), Problem> {
         let catalog = catalog::load(&mut self.database.upstream.client().await?).await?;
         let users = if self.user.is_empty() { vec!["restricted".into()] } else { self.user.clone() };
         let restriction = |primary_table| Restriction { primary_table, condition: self.condition.clone(), users };
@@ -67,8 +72,11 @@ impl Init {
         let trial =
             tempfile::TempDir::with_prefix("xds-draft-").map_err(|error| format!("no temporary folder: {error}"))?;
         import::write(trial.path(), &draft.files)?;
-        server::load(trial.path(), &self.database.upstream).await?;
-        Ok(draft)
+        let loaded = server::load(trial.path(), &self.database.upstream).await?;
+        let advice = review::advise(&Survey::new(&loaded.roster, Some(&loaded.rules), &[], chrono::Utc::now()), &[])?;
+        // The other advice is for later, but without these grants the first query fails.
+        let missing = advice.into_iter().filter(|advice| advice.name.starts_with(review::MISSING_GRANT));
+        Ok((draft, missing.map(|advice| advice.warning).collect()))
     }
 }
 

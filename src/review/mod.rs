@@ -12,7 +12,7 @@ pub mod report;
 mod survey;
 pub mod why;
 
-pub use advice::{Advice, advise};
+pub use advice::{Advice, MISSING_GRANT, advise};
 pub use holding::Holding;
 pub use listing::{Format, Listing, one_line, render};
 pub use survey::Survey;

@@ -218,7 +218,7 @@ fn named_tables<'a>(model: &'a Model, entry_points: &'a EntryPoints) -> BTreeSet
     model.tables.keys().chain(granted).chain(in_policies).chain(entry_points.tables()).collect()
 }
 
-fn read_by_policies(model: &Model, catalog: Option<&Catalog>) -> Vec<TableName> {
+pub(super) fn read_by_policies(model: &Model, catalog: Option<&Catalog>) -> Vec<TableName> {
     let queries = model.policies.values().map(|it| &it.query).chain(model.constructs.values().map(|it| &it.query));
     let used = queries.flat_map(|query| Uses::of(&query.tree).tables);
     let tables = used.filter(|used| used.schema.is_some() || !model.constructs.contains_key(&used.name));

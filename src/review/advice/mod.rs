@@ -18,8 +18,11 @@ use people::People;
 type Findings = Vec<(String, Diagnostic)>;
 type Search = fn(&Survey, &People) -> Findings;
 
+pub const MISSING_GRANT: &str = "missing-grant";
+
 const KINDS: &[(&str, Search)] = &[
     ("superuser", account::superuser),
+    (MISSING_GRANT, account::missing_grants),
     ("unfiltered-reader", coverage::unfiltered_readers),
     ("writable-trusted-table", coverage::writable_trusted_tables),
     ("policy-for-nobody", coverage::policies_for_nobody),

@@ -219,7 +219,9 @@ impl<'a> Walker<'a> {
                     let name = names.join(".");
                     let known =
                         self.in_sight().flatten().flat_map(|item| &item.columns).map(|column| column.name.as_str());
-                    let hint = crate::policy::closest(&name, known).map(|meant| format!("did you mean `{meant}`?"));
+                    let hint = crate::policy::closest(&name, known)
+                        .map(crate::sql::identifier)
+                        .map(|meant| format!("did you mean `{meant}`?"));
                     missing(&name).hint(hint.unwrap_or_default())
                 }
             });

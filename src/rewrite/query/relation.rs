@@ -39,6 +39,7 @@ impl<'a> Walker<'a> {
                 let tables = self.catalog.relations().map(|relation| relation.name.name.as_str());
                 let known = tables.chain(self.rights.rules.model.constructs.keys().map(String::as_str));
                 refusal.hint = crate::policy::closest(&range.relname, known)
+                    .map(crate::sql::identifier)
                     .map(|meant| format!("did you mean `{meant}`?"))
                     .unwrap_or_default();
             }

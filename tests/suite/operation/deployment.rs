@@ -87,7 +87,7 @@ fn no_mode_of_pgbouncer_takes_the_proxys_connections() {
 }
 
 #[test]
-fn the_least_grants_are_enough_and_a_superuser_gets_a_warning() {
+fn the_least_grants_are_enough_and_more_or_fewer_get_a_warning() {
     let (databases, policies) = (Databases::new(), Policies::fixture(&["sales.yaml"]));
     let manual = fs::read_to_string(project("docs/deployment.md")).unwrap();
     let grants = manual.split_once("```sql\n").unwrap().1.split_once("```").unwrap().0;
@@ -115,5 +115,14 @@ fn the_least_grants_are_enough_and_a_superuser_gets_a_warning() {
         let upstream = url(account, cluster().port(), &databases.erp);
         let outcome = run(&mut xds(&["check", "--policies", policies.argument(), "--upstream", &upstream]), "");
         assert_eq!(format!("{outcome:?}").contains("is a superuser"), is_warned, "{outcome:?}");
+        assert!(!outcome.stderr.contains("missing-grant"), "{outcome:?}");
     }
+
+    postgres.run("REVOKE SELECT ON user_cust_group, sales_line, ledger_trans FROM least");
+    let outcome = run(&mut xds(&["check", "--policies", policies.argument(), "--upstream", &upstream]), "");
+    assert!(outcome.stderr.contains("`least` cannot read `public.sales_line` and 1 more"), "{outcome:?}");
+    let out = Policies::fixture(&[]);
+    let flags = ["init", "--upstream", &upstream, "--out", out.argument(), "--primary-table", "cust_table"];
+    let outcome = run(&mut xds(&flags), "");
+    assert!(outcome.status == Some(0) && outcome.stderr.contains("cannot read `public.sales_line` of"), "{outcome:?}");
 }
