@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use serde::Serialize;
 
 use super::enforce::{MAX_INLINE_BYTES, aside};
+use super::queue::Owner;
 use super::{Session, Shared, Step};
 use crate::rewrite::{Action, Enforced, Refusal};
 use crate::sql::{first_keyword, parse, without_literals};
@@ -107,7 +108,7 @@ impl Session {
         if is_refusal { &self.shared.metrics.refusals } else { &self.shared.metrics.errors }.inc();
         let Some(trail) = &self.trail else { return };
         let head = self.queue.head();
-        let statement = head.filter(|head| head.owner != super::queue::Owner::Proxy).map(|head| &head.statement);
+        let statement = head.filter(|head| head.owner != Owner::Proxy).map(|head| &head.statement);
         let (text, policies) = match statement {
             Some(Some(own)) if own.source().len() > MAX_INLINE_BYTES => {
                 (first_keyword(own.source()), &own.effects().policies[..])

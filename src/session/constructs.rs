@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Session, Step};
 use crate::rewrite::{Failure, Fill, FillPlan, Refusal};
+use crate::sql::Encoding;
 
 impl Session {
     /// Fills the construct, or one that it needs first. The caller asks again until none is missing.
@@ -22,8 +23,11 @@ impl Session {
             }
         };
         let limit = self.shared.limits.inline_construct_rows;
-        let [_, answer, _] = self.run_own(plan.fetch(Some(limit + 1))).await?;
-        let is_small = answer.rows.len() <= limit;
+        // Rows come in the client's encoding, which may lack one of their characters. In a table they need not come.
+        let server = Encoding::named(&environment.rights.rules.catalog.server.encoding, "SQL_ASCII");
+        let can_fetch = [Some(Encoding::Utf8), server].contains(&Some(self.state.encoding));
+        let [_, answer, _] = self.run_own(plan.fetch(Some(if can_fetch { limit + 1 } else { 0 }))).await?;
+        let is_small = can_fetch && answer.rows.len() <= limit;
         let mut fill = Fill { columns: answer.columns, rows: Some(answer.rows) };
         if !is_small {
             let [survey] = self.run_own([plan.survey(&fill)]).await?;

@@ -26,7 +26,8 @@ pub async fn aside<T: Send + 'static>(
 impl Session {
     pub(super) async fn decode<'t>(&mut self, text: &'t [u8]) -> Step<Cow<'t, str>> {
         if self.state.may_change_encoding() && !text.is_ascii() {
-            self.update_environment().await?;
+            // ReadyForQuery brings any new encoding, also in a failed transaction, where nothing can be read back.
+            if self.queue.is_batch_open { self.update_environment().await? } else { self.outcome().await? }
         }
         match self.state.encoding.decode(text) {
             Some(text) => Ok(text),

@@ -1,14 +1,20 @@
 //! The extended query protocol.
 
-use std::sync::Arc;
+use std::borrow::Cow;
 
 use super::enforce::quick_tokens;
+use super::names::{Portal, Undo};
+use super::own::OWN_NAME;
 use super::queue::{Awaits, Owner, Pending};
-use super::statements::needs_no_follow_up;
 use super::{Session, Step};
 use crate::catalog::Oid;
-use crate::rewrite::{Action, Enforced, Prepared, Refusal, Touched};
+use crate::rewrite::{Prepared, Refusal, Touched};
+use crate::sql::Encoding;
+use crate::wire::Malformed;
 use crate::wire::frontend::{self, Bind, Object};
+
+/// The database tells names apart by no more.
+const MAX_NAME_BYTES: usize = 63;
 
 fn clients(awaits: Awaits) -> Pending {
     Pending::new(awaits, Owner::Client)
@@ -16,9 +22,9 @@ fn clients(awaits: Awaits) -> Pending {
 
 impl Session {
     pub(super) async fn parse(&mut self, raw_name: &[u8], text: &[u8], types: Vec<Oid>) -> Step {
-        let (text, name) = (self.decode(text).await?, self.name(raw_name)?);
+        let (text, (name, raw_name)) = (self.decode(text).await?, self.name(raw_name).await?);
         if name.is_empty() {
-            self.statements.close("");
+            self.names.statements.remove("");
         }
         let (enforced, digest) = match self.recall(&text, &types) {
             Some(enforced) => (enforced, self.state.environment.digest),
@@ -27,28 +33,32 @@ impl Session {
         self.require_free(&name).await?;
         let upstream_types = self.upstream_types(&enforced, &types).await?;
         frontend::parse(&mut self.upstream.output, raw_name, &enforced, &upstream_types, self.state.encoding);
-        let undo = self.remember(&name, Prepared { text: text.into(), types }, &enforced, Some(digest));
+        self.remember(&name, Prepared { text: text.into(), types }, &enforced, Some(digest));
+        let undo = Undo::Statement(name.into(), None);
         self.queue.push(Pending { undo: Some(undo), ..clients(Awaits::Parse).about(&enforced) });
         Ok(())
     }
 
     pub(super) async fn bind(&mut self, mut bind: Bind<'_>) -> Step {
-        let (name, portal) = (self.name(bind.statement)?, self.name(bind.portal)?);
+        let (name, portal);
+        ((name, bind.statement), (portal, bind.portal)) =
+            (self.name(bind.statement).await?, self.name(bind.portal).await?);
         let statement = self.current(&name).await?;
         self.require_room_for_portal(&portal).await?;
         if self.effective(&statement).await?.1 {
             bind.result_formats = Bind::TEXT;
         }
         frontend::bind(&mut self.upstream.output, bind);
-        let undo = self.statements.bind(&portal, &statement, self.queue.batches_sent);
+        let undo = self.names.bind(&portal, Portal { statement: statement.clone(), batch: self.queue.batches_sent });
         self.queue.push(Pending { undo: Some(undo), ..clients(Awaits::Bind).about(&statement) });
         Ok(())
     }
 
     pub(super) async fn describe(&mut self, object: Object<'_>) -> Step {
+        let (name, object) = self.object(object).await?;
         let statement = match object {
-            Object::Statement(name) => Some(self.current(&self.name(name)?).await?),
-            Object::Portal(name) => self.portal(&self.name(name)?).await?,
+            Object::Statement(_) => Some(self.current(&name).await?),
+            Object::Portal(_) => self.portal(&name).await?,
         };
         let hides_rows = match &statement {
             Some(statement) => self.effective(statement).await?.1,
@@ -60,7 +70,7 @@ impl Session {
     }
 
     pub(super) async fn execute(&mut self, portal: &[u8], rows: u32) -> Step {
-        let name = self.name(portal)?;
+        let (name, portal) = self.name(portal).await?;
         let Some(statement) = self.portal(&name).await? else {
             if name.is_empty() {
                 return Err(Box::pin(self.refuse(&Refusal::new("34000", "portal \"\" does not exist"))).await);
@@ -73,9 +83,9 @@ impl Session {
         };
         let (effective, hides_rows) = self.effective(&statement).await?;
         self.admit(&statement, &effective).await?;
-        let is_simple = needs_no_follow_up(&statement, &effective);
+        let is_simple = self.needs_no_follow_up(&statement, &effective);
         if !is_simple {
-            Box::pin(self.before_run(&statement)).await?;
+            Box::pin(self.before_run(&statement, &effective)).await?;
         }
         // A write without RETURNING runs to its end, whatever the limit.
         frontend::execute(&mut self.upstream.output, portal, if hides_rows { 0 } else { rows });
@@ -85,29 +95,12 @@ impl Session {
         if is_simple { Ok(()) } else { Box::pin(self.after_run(&statement, &effective)).await }
     }
 
-    /// The statement in a portal. A change of user since it was bound closes it first.
-    async fn portal(&mut self, name: &str) -> Step<Option<Arc<Enforced>>> {
-        if self.statements.portal_batch(name).is_some_and(|batch| self.queue.is_unanswered(batch)) {
-            self.outcome().await?;
-        }
-        if !self
-            .statements
-            .portal(name)
-            .is_some_and(|statement| matches!(statement.effects().action, Action::Transaction(_)))
-        {
-            self.update_environment().await?;
-        }
-        Ok(self.statements.portal(name).cloned())
-    }
-
-    pub(super) fn close_object(&mut self, object: Object) -> Step {
-        let undo = match object {
-            Object::Statement(name) => self.statements.close(&self.name(name)?),
-            Object::Portal(name) => {
-                self.statements.close_portal(&self.name(name)?);
-                None
-            }
-        };
+    pub(super) async fn close_object(&mut self, object: Object<'_>) -> Step {
+        let (name, object) = self.object(object).await?;
+        let undo = Some(match object {
+            Object::Statement(_) => self.names.close_statement(&name),
+            Object::Portal(_) => self.names.close_portal(&name),
+        });
         frontend::close(&mut self.upstream.output, object);
         self.queue.push(Pending { undo, ..clients(Awaits::Close) });
         Ok(())
@@ -117,5 +110,30 @@ impl Session {
         self.queue.is_skipping = false;
         frontend::sync(&mut self.upstream.output);
         self.queue.push(clients(Awaits::Sync));
+    }
+
+    async fn object<'n>(&mut self, mut object: Object<'n>) -> Step<(Cow<'n, str>, Object<'n>)> {
+        let (Object::Statement(bytes) | Object::Portal(bytes)) = &mut object;
+        let name;
+        (name, *bytes) = self.name(bytes).await?;
+        Ok((name, object))
+    }
+
+    /// A statement's or portal's name, and the bytes to send for it. A long one is cut here, since the database would
+    /// cut it elsewhere: inside a character, and in its own encoding.
+    async fn name<'n>(&mut self, bytes: &'n [u8]) -> Step<(Cow<'n, str>, &'n [u8])> {
+        if bytes == OWN_NAME {
+            return Err(Malformed("invalid name of a statement or portal").into());
+        }
+        let name = match self.state.encoding.decode(bytes).filter(|_| bytes.is_ascii()) {
+            Some(name) => name,
+            None => Box::pin(self.decode(bytes)).await?,
+        };
+        if name.len() <= MAX_NAME_BYTES {
+            return Ok((name, bytes));
+        }
+        let name = name.get(..name.floor_char_boundary(MAX_NAME_BYTES)).unwrap_or_default();
+        let length = if self.state.encoding == Encoding::Utf8 { name.len() } else { name.chars().count() };
+        Ok((name.to_owned().into(), bytes.get(..length).unwrap_or_default()))
     }
 }

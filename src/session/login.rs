@@ -77,8 +77,8 @@ pub async fn serve(stream: Box<dyn Stream>, peer: SocketAddr, shared: Arc<Shared
         Ok(Accepted { upstream, greeting: Greeting { parameters, key }, state, trail }) => {
             shared.metrics.sessions.inc();
             let _counted = Counted(shared.metrics.sessions.clone());
-            let (queue, statements, relay) = (Default::default(), Default::default(), Relay::new(parameters));
-            Session { shared, bell, client, upstream, key, queue, relay, state, statements, trail }.run().await;
+            let (queue, names, relay) = (Default::default(), Default::default(), Relay::new(parameters));
+            Session { shared, bell, client, upstream, key, queue, relay, state, names, trail }.run().await;
         }
         Err(Turned::Away(report)) => {
             report.write(b'E', &mut client.output);

@@ -11,7 +11,9 @@ mod enforce;
 mod extended;
 mod login;
 mod metrics;
+mod names;
 mod own;
+mod portals;
 mod pump;
 mod queue;
 mod relay;
@@ -30,10 +32,10 @@ pub use login::serve;
 pub use metrics::Metrics;
 pub use shared::{Limits, Phase, Recheck, Shared, Snapshot, Snapshots};
 
+use self::names::Names;
 use self::queue::Queue;
 use self::settings::State;
 use self::shared::Bell;
-use self::statements::Statements;
 use crate::rewrite::Refusal;
 use crate::wire::frontend::{self, Message};
 use crate::wire::{Malformed, Peer, Report};
@@ -48,7 +50,7 @@ struct Session {
     queue: Queue,
     relay: relay::Relay,
     state: State,
-    statements: Statements,
+    names: Names,
     trail: Option<Box<audit::Trail>>,
 }
 
@@ -84,6 +86,9 @@ impl Session {
     async fn next_message(&mut self, body: &mut Vec<u8>) -> Step {
         let frame = self.client_frame().await?;
         self.client.take_body(frame, body);
+        if self.queue.is_overloaded_by(frame.size) {
+            Box::pin(self.drain()).await?;
+        }
         if let Some(trail) = &mut self.trail {
             trail.at_hand.clear();
         }
@@ -112,7 +117,7 @@ impl Session {
             Message::Bind(bind) => self.bind(bind).await,
             Message::Describe(object) => self.describe(object).await,
             Message::Execute { portal, rows } => self.execute(portal, rows).await,
-            Message::Close(object) => self.close_object(object),
+            Message::Close(object) => self.close_object(object).await,
         };
         self.queue.is_skipping |= matches!(result, Err(Stop::Failed));
         result

@@ -3,8 +3,14 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::statements::Undo;
-use crate::rewrite::{Action, Enforced};
+use super::names::Undo;
+use crate::rewrite::{Action, Enforced, Transaction};
+
+/// A pending reply keeps its client's text, which can be far longer than what went upstream, so back-pressure alone
+/// does not bound the queue.
+const MAX_BACKLOG_BYTES: usize = 4 << 20;
+/// What a message counts for besides its own bytes.
+const ENTRY_BYTES: usize = 512;
 
 pub struct Pending {
     pub awaits: Awaits,
@@ -43,14 +49,17 @@ pub struct Queue {
     pending: VecDeque<Pending>,
     /// How many of them can end a transaction.
     boundaries: usize,
+    /// Of the client's messages since there were none.
+    backlog_bytes: usize,
     /// The Syncs and Queries that have been sent, and those that have been answered.
     pub batches_sent: u64,
-    batches_answered: u64,
-    /// The client has sent messages of the extended protocol since its last Sync.
+    pub batches_answered: u64,
+    /// The client has sent messages of the extended protocol since its last Sync. A Close does not count: it starts no
+    /// transaction, and DISCARD ALL would fail after a statement of the proxy's in the same batch.
     pub is_batch_open: bool,
     /// After an error, all up to the client's next Sync is ignored.
     pub is_skipping: bool,
-    /// As in the last ReadyForQuery.
+    /// As in the last ReadyForQuery, or after a later statement that controls the transaction.
     pub status: u8,
 }
 
@@ -59,6 +68,7 @@ impl Default for Queue {
         Self {
             pending: VecDeque::new(),
             boundaries: 0,
+            backlog_bytes: 0,
             batches_sent: 0,
             batches_answered: 0,
             is_batch_open: false,
@@ -91,7 +101,8 @@ impl Queue {
     pub fn push(&mut self, pending: Pending) {
         self.boundaries += usize::from(pending.is_boundary());
         self.batches_sent += u64::from(pending.ends_batch());
-        self.is_batch_open = !pending.ends_batch() && (self.is_batch_open || pending.owner == Owner::Client);
+        let opens_batch = pending.owner == Owner::Client && pending.awaits != Awaits::Close;
+        self.is_batch_open = !pending.ends_batch() && (self.is_batch_open || opens_batch);
         self.pending.push_back(pending);
     }
 
@@ -100,6 +111,33 @@ impl Queue {
         self.boundaries -= usize::from(pending.is_boundary());
         self.batches_answered += u64::from(pending.ends_batch());
         Some(pending)
+    }
+
+    /// Counts a client's message. Returns whether all replies must come before it is handled.
+    pub fn is_overloaded_by(&mut self, size: usize) -> bool {
+        let earlier = if self.pending.is_empty() { 0 } else { self.backlog_bytes };
+        let is_overloaded = earlier > MAX_BACKLOG_BYTES;
+        self.backlog_bytes = if is_overloaded { 0 } else { earlier } + size + ENTRY_BYTES;
+        is_overloaded
+    }
+
+    /// Removes what the database ignores after an error: all up to the next Sync, a Query too.
+    pub fn skip_batch(&mut self) -> Vec<Undo> {
+        let mut undone = Vec::new();
+        while self.head().is_some_and(|head| head.awaits != Awaits::Sync) {
+            undone.extend(self.pop().and_then(|skipped| skipped.undo));
+        }
+        self.is_skipping |= self.is_empty();
+        undone
+    }
+
+    pub fn undos(&mut self) -> impl Iterator<Item = &mut Undo> {
+        self.pending.iter_mut().filter_map(|pending| pending.undo.as_mut())
+    }
+
+    /// Inside a batch, no ReadyForQuery tells what `control` has done.
+    pub fn note_control(&mut self, control: Transaction) {
+        self.status = if control == (Transaction::End { chain: false }) { b'I' } else { b'T' };
     }
 
     pub fn head(&self) -> Option<&Pending> {

@@ -3,6 +3,7 @@
 use super::own::Answer;
 use super::queue::{Awaits, Owner};
 use super::{Session, Step};
+use crate::rewrite::Action;
 use crate::wire::{Frame, Malformed, Reader, backend};
 
 /// An error can quote a value of any size. Only so much of it is kept.
@@ -122,9 +123,11 @@ impl Session {
             _ => return Err(unexpected.into()),
         };
         let effects = self.queue.head().and_then(|head| head.statement.as_ref()).map(|statement| statement.effects());
-        let (own_tag, is_staged) = effects.map_or((None, false), |effects| {
-            (effects.tag, matches!(effects.action, crate::rewrite::Action::StagedCopy(_)))
-        });
+        let (own_tag, action) = effects.map_or((None, &Action::Plain), |effects| (effects.tag, &effects.action));
+        let is_staged = matches!(action, Action::StagedCopy(_));
+        if let (b'C', &Action::Transaction(control)) = (tag, action) {
+            self.queue.note_control(control);
+        }
         match (tag, own_tag) {
             _ if owner == Owner::Proxy => Answer::collect(&mut self.relay.answers, tag, body, self.state.encoding)?,
             (b'T', _) if hides_rows && awaits == Awaits::Describe => backend::no_data(&mut self.client.output),
@@ -151,13 +154,15 @@ impl Session {
     }
 
     fn ready(&mut self, status: u8) -> Step {
-        self.queue.status = status;
+        (self.queue.status, self.state.encoding) = (status, self.state.reported_encoding);
         let is_clients = self.queue.pop().is_some_and(|head| head.owner == Owner::Client);
         if status == b'I' {
             self.state.note_transaction_end(self.queue.is_at_rest(), &self.shared.snapshots);
         }
         if self.queue.is_at_rest() {
-            self.statements.forget_portals();
+            self.names.forget_portals();
+        } else if status == b'I' {
+            self.names.portals.retain(|_, portal| portal.batch >= self.queue.batches_answered);
         }
         if is_clients {
             self.tell_ready();
@@ -180,6 +185,9 @@ impl Session {
         let mut reader = Reader(body);
         let (name, value) = (reader.string()?, reader.string()?);
         self.state.note_parameter(name, value)?;
+        if name == b"client_encoding" {
+            self.state.reported_encoding = self.state.encoding;
+        }
         match self.relay.parameters.iter_mut().find(|parameter| parameter.name == name) {
             Some(parameter) => parameter.newer = Some(value.to_vec()),
             None => self.relay.parameters.push(Parameter {

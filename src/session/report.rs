@@ -9,7 +9,11 @@ use crate::wire::Report;
 
 impl Session {
     pub(super) fn error(&mut self, body: &[u8]) -> Step {
-        let report = Report::read(body);
+        let mut report = Report::read(body);
+        // One that was cut short has lost the name of its table, which decides who may see its DETAIL.
+        if !body.ends_with(&[0, 0]) {
+            report.replace(Report::DETAIL, None);
+        }
         let code = report.get(Report::CODE).to_vec();
         let report = self.edited(report);
         // Only a refusal comes back under another code.
@@ -24,13 +28,8 @@ impl Session {
         if self.queue.head().is_none_or(|head| head.ends_batch()) {
             return Ok(());
         }
-        // The database now ignores all up to the next Sync, a Query too.
-        while self.queue.head().is_some_and(|head| head.awaits != super::queue::Awaits::Sync) {
-            if let Some(undo) = self.queue.pop().and_then(|skipped| skipped.undo) {
-                self.statements.undo(undo);
-            }
-        }
-        self.queue.is_skipping |= self.queue.is_empty();
+        let failed = self.queue.skip_batch();
+        self.names.undo(failed, self.queue.undos());
         Ok(())
     }
 

@@ -19,6 +19,8 @@ pub struct State {
     /// Follows from the fields below, as they were when it was made.
     pub environment: Arc<Environment>,
     pub encoding: Encoding,
+    /// The last that the database has reported. It does not report one that is set and undone within a batch.
+    pub reported_encoding: Encoding,
     pub recent: Recent,
     snapshot: Arc<Snapshot>,
     proof: Proof,
@@ -56,8 +58,10 @@ impl State {
             Fills::default(),
         );
         check_setting(&environment, Setting::ClientEncoding.name(), Some(encoding))?;
+        let encoding = Encoding::named(encoding, &snapshot.rules.catalog.server.encoding).unwrap_or(Encoding::Utf8);
         Ok(Self {
-            encoding: Encoding::named(encoding, &snapshot.rules.catalog.server.encoding).unwrap_or(Encoding::Utf8),
+            encoding,
+            reported_encoding: encoding,
             has_new_user: false,
             environment: Arc::new(environment),
             recent: Recent::default(),
@@ -85,6 +89,8 @@ impl State {
 
     pub fn forget_fills(&mut self) {
         self.uncommitted.clear();
+        // What is filled from here on is newer than every savepoint.
+        self.before_savepoints = self.before_savepoints.and(Some(0));
         if !std::mem::take(&mut self.fills).is_empty() {
             self.rebuild();
         }
@@ -132,7 +138,8 @@ impl State {
     /// that never were, or those of an earlier fill.
     pub fn note_rollback(&mut self, statement: Option<&Enforced>) {
         if statement.is_some_and(|it| matches!(it.effects().action, Action::Transaction(Transaction::End { .. }))) {
-            self.before_savepoints = None;
+            // The savepoints remain if it has failed before it ran.
+            self.before_savepoints = self.before_savepoints.and(Some(0));
         }
         let kept = self.before_savepoints.unwrap_or(0);
         if self.uncommitted.len() > kept {
@@ -184,8 +191,7 @@ impl Session {
         };
         state.login = state.proof.identity(&snapshot.roster).ok_or_else(removed)?;
         if !Arc::ptr_eq(&snapshot.rules.model, &state.snapshot.rules.model) {
-            state.fills.clear();
-            state.forget_uncommitted();
+            state.forget_fills();
         }
         state.snapshot = snapshot;
         state.rebuild();
@@ -266,7 +272,7 @@ impl Session {
     /// Nothing that was made for one user serves the next.
     async fn change_user(&mut self) -> Step {
         self.run_own([Enforced::close_cursors()]).await?;
-        self.statements.forget_portals();
+        self.names.forget_portals();
         self.state.has_new_user = false;
         self.state.temporary.change_user();
         self.state.forget_fills();

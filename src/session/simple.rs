@@ -8,26 +8,28 @@ use std::sync::Arc;
 
 use super::enforce::{aside, quick_tokens};
 use super::queue::{Awaits, Owner, Pending};
-use super::statements::needs_no_follow_up;
 use super::{Session, Step, Stop};
 use crate::rewrite::{Action, Enforced, Refusal, Transaction, split};
 use crate::wire::{Report, frontend};
 
 impl Session {
     pub(super) async fn query(&mut self, text: &[u8]) -> Step {
-        if self.queue.is_batch_open {
-            // If the batch has failed, the database ignores the Query too.
-            self.outcome().await?;
-        }
-        self.statements.close("");
-        self.statements.close_portal("");
+        self.require_live_batch().await?;
+        self.names.statements.remove("");
+        self.names.portals.remove("");
         let result = self.run_query(text).await;
         self.answer_failure(result)
     }
 
     pub(super) async fn refuse_query(&mut self, refusal: Refusal) -> Step {
+        self.require_live_batch().await?;
         let stop = Box::pin(self.refuse(&refusal)).await;
         self.answer_failure(Err(stop))
+    }
+
+    /// If the batch at hand has failed, the database ignores a Query too.
+    async fn require_live_batch(&mut self) -> Step {
+        if self.queue.is_batch_open { self.outcome().await } else { Ok(()) }
     }
 
     /// A Query that has failed still owes its client a ReadyForQuery.
@@ -48,7 +50,7 @@ impl Session {
             },
         };
         let (effective, hides_rows) = self.effective(&statement).await?;
-        if !needs_no_follow_up(&statement, &effective) {
+        if !self.needs_no_follow_up(&statement, &effective) {
             return Box::pin(self.run_series(&text, Some(statement))).await;
         }
         self.admit(&statement, &effective).await?;
@@ -75,11 +77,8 @@ impl Session {
                 return Err(self.report(failure, text).await);
             }
         };
-        // From here on the transaction's status must be known.
-        self.queue.is_batch_open = false;
-        if !self.queue.is_at_rest() {
-            self.finish_own().await?;
-        }
+        // From here on the transaction's status must be known. An open batch stays open: a Sync would commit it.
+        self.outcome().await?;
         let mut is_wrapped = false;
         let result = self.run_each(text, &ranges, enforced, &mut is_wrapped).await;
         (self.relay.offset, self.relay.expects_begin_warning) = (0, false);
@@ -118,19 +117,24 @@ impl Session {
                 }
                 Action::Transaction(_) => {}
                 _ if self.queue.status == b'I' && (ranges.len() > 1 || has_steps) => {
-                    self.run_own([Enforced::begin()]).await?;
+                    // It takes over the implicit transaction of an open batch, which a Sync then leaves alone.
+                    self.send_own(Enforced::begin(), false);
+                    self.queue.is_batch_open = false;
+                    self.finish_own().await?;
                     *is_wrapped = true;
                 }
                 _ => {}
             }
             self.admit(&statement, &effective).await?;
-            self.before_run(&statement).await?;
+            self.before_run(&statement, &effective).await?;
             self.send_query(
                 &statement,
                 &effective,
                 Pending { hides_rows, ..Pending::new(Awaits::Query, Owner::Series) },
             );
             self.after_run(&statement, &effective).await?;
+            // A BEGIN that fails leaves the transaction an implicit one.
+            *is_wrapped &= !self.relay.expects_begin_warning;
         }
         Ok(())
     }
@@ -142,6 +146,7 @@ impl Session {
             Transaction::End { chain: false } => {
                 let warning = Refusal::new("25P01", "there is no transaction in progress");
                 Report::new("WARNING", &warning, self.state.encoding).write(b'N', &mut self.client.output);
+                *is_wrapped = false;
             }
             Transaction::End { chain: true } | Transaction::Savepoint => {
                 return Err(self
@@ -149,7 +154,6 @@ impl Session {
                     .await);
             }
         }
-        *is_wrapped = false;
         Ok(())
     }
 }

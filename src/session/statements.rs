@@ -1,109 +1,26 @@
-//! The connection's prepared statements and portals, and what running a statement does to them.
+//! The connection's prepared statements, and what running a statement does to them.
 //!
 //! A prepared statement keeps its client's text, and is rewritten again whenever the environment has changed.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::enforce::quick_tokens;
+use super::names::Statement;
 use super::own::OWN_NAME;
-use super::{Session, Step};
+use super::portals::CursorUse;
+use super::{Session, Step, Stop};
 use crate::catalog::Oid;
 use crate::rewrite::{Action, Enforced, Prepared, Refusal};
-use crate::wire::{Malformed, backend};
-
-#[derive(Default)]
-pub struct Statements {
-    prepared: BTreeMap<String, Statement>,
-    /// Each with the batch that bound it.
-    portals: BTreeMap<String, (Arc<Enforced>, u64)>,
-}
-
-#[derive(Clone)]
-pub struct Statement {
-    pub source: Prepared,
-    /// What the database holds under its name, unless `is_lost`.
-    pub enforced: Arc<Enforced>,
-    is_lost: bool,
-    /// Of the environment that it was rewritten for.
-    digest: Option<u128>,
-    /// The batch that prepared it. Until that is answered, the database may never have seen it.
-    batch: u64,
-}
-
-/// A change that is made when its message is sent, so that a pipeline need not wait.
-pub enum Undo {
-    /// With the batch of the message.
-    Parse(String, u64),
-    Bind(String, u64),
-    Close(String, Box<Statement>),
-}
-
-impl Statements {
-    pub fn portal(&self, name: &str) -> Option<&Arc<Enforced>> {
-        self.portals.get(name).map(|(statement, _)| statement)
-    }
-
-    pub fn portal_batch(&self, name: &str) -> Option<u64> {
-        self.portals.get(name).map(|(_, batch)| *batch)
-    }
-
-    pub fn bind(&mut self, portal: &str, statement: &Arc<Enforced>, batch: u64) -> Undo {
-        self.portals.insert(portal.into(), (statement.clone(), batch));
-        Undo::Bind(portal.into(), batch)
-    }
-
-    pub fn close(&mut self, name: &str) -> Option<Undo> {
-        self.prepared.remove_entry(name).map(|(name, statement)| Undo::Close(name, Box::new(statement)))
-    }
-
-    pub fn close_portal(&mut self, name: &str) {
-        self.portals.remove(name);
-    }
-
-    pub fn forget_portals(&mut self) {
-        // Unlike `clear`, this keeps the map's one node for the next statement.
-        while self.portals.pop_first().is_some() {}
-    }
-
-    /// Takes a change back, unless a later batch has replaced it.
-    pub fn undo(&mut self, undo: Undo) {
-        match undo {
-            Undo::Parse(name, batch) if self.prepared.get(&name).is_some_and(|current| current.batch == batch) => {
-                drop(self.prepared.remove(&name))
-            }
-            Undo::Bind(name, batch) if self.portal_batch(&name) == Some(batch) => self.close_portal(&name),
-            Undo::Parse(..) | Undo::Bind(..) => {}
-            Undo::Close(name, closed) => {
-                self.prepared.entry(name).or_insert(Statement { is_lost: true, ..*closed });
-            }
-        }
-    }
-}
+use crate::wire::backend;
 
 impl Session {
-    /// A statement's or portal's name, as far as the database tells names apart.
-    pub(super) fn name<'n>(&self, name: &'n [u8]) -> Step<Cow<'n, str>> {
-        let decoded = self
-            .state
-            .encoding
-            .decode(name)
-            .filter(|_| name != OWN_NAME)
-            .ok_or(Malformed("invalid name of a statement or portal"))?;
-        Ok(if decoded.len() > 63 {
-            decoded.get(..decoded.floor_char_boundary(63)).unwrap_or_default().to_owned().into()
-        } else {
-            decoded
-        })
-    }
-
     /// The prepared statement `name`, once it is certain whether the database has it.
     async fn settled(&mut self, name: &str) -> Step<Option<&Statement>> {
-        if self.statements.prepared.get(name).is_some_and(|statement| self.queue.is_unanswered(statement.batch)) {
+        if self.names.statements.get(name).is_some_and(|statement| self.queue.is_unanswered(statement.batch)) {
             self.outcome().await?;
         }
-        Ok(self.statements.prepared.get(name))
+        Ok(self.names.statements.get(name))
     }
 
     pub(super) async fn prepared(&mut self, name: &str) -> Step<Statement> {
@@ -118,32 +35,23 @@ impl Session {
         let refusal = match !name.is_empty() && self.settled(name).await?.is_some() {
             true => Refusal::new("42P05", format!("prepared statement \"{name}\" already exists")),
             false if name.as_bytes() == OWN_NAME => Refusal::new("42939", "this name of a statement is reserved"),
-            false if name.is_empty() || self.statements.prepared.len() < self.shared.limits.prepared_statements => {
+            false if name.is_empty() || self.names.statements.len() < self.shared.limits.prepared_statements => {
                 return Ok(());
             }
-            false => too_many("prepared statements"),
+            false => return Err(Box::pin(self.refuse_one_more("prepared statements")).await),
         };
         Err(Box::pin(self.refuse(&refusal)).await)
     }
 
-    pub(super) async fn require_room_for_portal(&mut self, name: &str) -> Step {
-        if name.is_empty() || self.statements.portals.len() < self.shared.limits.prepared_statements {
-            return Ok(());
-        }
-        Err(Box::pin(self.refuse(&too_many("portals"))).await)
+    pub(super) async fn refuse_one_more(&mut self, what: &str) -> Stop {
+        let refusal = Refusal::new("53400", format!("the connection has too many {what}"));
+        self.refuse(&refusal.hint("Close some, or raise the proxy's --max-prepared-statements.")).await
     }
 
-    pub(super) fn remember(
-        &mut self,
-        name: &str,
-        source: Prepared,
-        enforced: &Arc<Enforced>,
-        digest: Option<u128>,
-    ) -> Undo {
+    pub(super) fn remember(&mut self, name: &str, source: Prepared, enforced: &Arc<Enforced>, digest: Option<u128>) {
         let statement =
             Statement { source, enforced: enforced.clone(), is_lost: false, digest, batch: self.queue.batches_sent };
-        self.statements.prepared.insert(name.into(), statement);
-        Undo::Parse(name.into(), self.queue.batches_sent)
+        self.names.statements.insert(name.into(), statement);
     }
 
     /// The prepared statement `name`, which the database then holds as the current environment has it.
@@ -154,7 +62,7 @@ impl Session {
         } else {
             self.update_environment().await?
         }
-        match self.statements.prepared.get(name) {
+        match self.names.statements.get(name) {
             Some(statement) if statement.digest == Some(self.state.environment.digest) && !statement.is_lost => {
                 Ok(statement.enforced.clone())
             }
@@ -169,12 +77,23 @@ impl Session {
         let (enforced, digest) = self.enforce(&source.text, quick_tokens(&source.text).as_ref(), &source.types).await?;
         if is_lost || enforced.sql() != before.sql() {
             let types = self.upstream_types(&enforced, &source.types).await?;
-            self.statements.prepared.entry(name.into()).and_modify(|statement| statement.is_lost = true);
-            self.parse_own(&self.state.encoding.encode_lossily(name), &enforced, &types);
-            self.finish_own().await?;
+            self.replace(name, &enforced, &types).await?;
         }
         self.remember(name, source, &enforced, Some(digest));
         Ok(enforced)
+    }
+
+    /// Has the database hold `statement` under `name`. If that fails, it holds nothing there.
+    async fn replace(&mut self, name: &str, statement: &Arc<Enforced>, types: &[Oid]) -> Step {
+        let encoded = self.state.encoding.encode_lossily(name);
+        // Under any other name, the old statement would stay in place with the old rights.
+        if self.state.encoding.decode(&encoded).is_none_or(|decoded| decoded != name) {
+            let message = "the name of the prepared statement has no equivalent in the client encoding";
+            return Err(self.refuse(&Refusal::new("22P05", message).hint("Prepare it under another name.")).await);
+        }
+        self.names.statements.entry(name.into()).and_modify(|statement| statement.is_lost = true);
+        self.parse_own(&encoded, statement, types);
+        self.finish_own().await.map(drop)
     }
 
     /// The types to declare when `statement` is prepared.
@@ -207,10 +126,28 @@ impl Session {
         Ok((target, hides_rows))
     }
 
+    /// Whether the session can go on to the next message as soon as `statement` has been sent.
+    pub(super) fn needs_no_follow_up(&self, statement: &Enforced, effective: &Enforced) -> bool {
+        use Action::*;
+        let is_simple = match statement.effects().action {
+            Plain | Transaction(_) | Execute { .. } | DiscardTemporary | ChangeSchema | Generated(_) => true,
+            CopyIn | StagedCopy(_) | Prepare { .. } | Deallocate(_) | DiscardAll | CreateTemporary(_) => false,
+        };
+        let sets_blindly = statement.effects().sets_blindly || effective.effects().sets_blindly;
+        is_simple && !sets_blindly && !self.may_name_portal(effective)
+    }
+
     /// Does what must come before `statement` is run.
-    pub(super) async fn before_run(&mut self, statement: &Enforced) -> Step {
+    pub(super) async fn before_run(&mut self, statement: &Enforced, effective: &Enforced) -> Step {
+        if let Some(CursorUse::Runs(name)) = self.cursor_use(effective).await? {
+            self.before_fetch(&name).await?;
+        }
         match &statement.effects().action {
             Action::Prepare { name, .. } => self.require_free(name).await,
+            // To the client it still exists, so the database needs something to remove.
+            Action::Deallocate(Some(name)) if self.names.statements.get(name).is_some_and(|it| it.is_lost) => {
+                self.replace(name, &Arc::new(Enforced::begin()), &[]).await
+            }
             Action::StagedCopy(staging) => self.run_own([staging.create.clone()]).await.map(drop),
             Action::CreateTemporary(_) => self.before_create().await,
             _ => Ok(()),
@@ -220,11 +157,14 @@ impl Session {
     /// Waits for a statement that has been sent, and does what must follow it.
     pub(super) async fn after_run(&mut self, statement: &Enforced, effective: &Enforced) -> Step {
         self.outcome().await?;
+        if let Some(CursorUse::Frees(name)) = self.cursor_use(effective).await? {
+            self.free_portal(&name);
+        }
         match &statement.effects().action {
-            Action::Prepare { name, prepared, query } => drop(self.remember(name, prepared.clone(), query, None)),
+            Action::Prepare { name, prepared, query } => self.remember(name, prepared.clone(), query, None),
             Action::CreateTemporary(name) => self.after_create(name).await?,
-            Action::Deallocate(Some(name)) => drop(self.statements.close(name)),
-            Action::Deallocate(None) | Action::DiscardAll => self.statements.prepared.retain(|name, _| name.is_empty()),
+            Action::Deallocate(Some(name)) => drop(self.names.statements.remove(name)),
+            Action::Deallocate(None) | Action::DiscardAll => self.names.statements.retain(|name, _| name.is_empty()),
             Action::StagedCopy(staging) => {
                 self.send_own(staging.insert.clone(), true);
                 self.send_own(staging.drop.clone(), false);
@@ -238,19 +178,4 @@ impl Session {
         }
         Ok(())
     }
-}
-
-/// Whether the session can go on to the next message as soon as `statement` has been sent.
-pub fn needs_no_follow_up(statement: &Enforced, effective: &Enforced) -> bool {
-    use Action::*;
-    let is_simple = match statement.effects().action {
-        Plain | Transaction(_) | Execute { .. } | DiscardTemporary | ChangeSchema | Generated(_) => true,
-        CopyIn | StagedCopy(_) | Prepare { .. } | Deallocate(_) | DiscardAll | CreateTemporary(_) => false,
-    };
-    is_simple && !statement.effects().sets_blindly && !effective.effects().sets_blindly
-}
-
-fn too_many(what: &str) -> Refusal {
-    Refusal::new("53400", format!("the connection has too many {what}"))
-        .hint("Close some, or raise the proxy's --max-prepared-statements.")
 }

@@ -31,7 +31,7 @@ impl Report {
     }
 
     pub fn new(severity: &str, refusal: &Refusal, encoding: Encoding) -> Self {
-        let position = refusal.offset.map(|offset| (offset + 1).to_string()).unwrap_or_default();
+        let position = refusal.offset.map(|offset| offset.saturating_add(1).to_string()).unwrap_or_default();
         let fields = [
             (b'S', severity),
             (Self::SEVERITY, severity),

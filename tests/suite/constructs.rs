@@ -107,6 +107,33 @@ fn savepoints_cursors_and_pipelines_leave_a_construct_right() {
 }
 
 #[test]
+fn a_rollback_to_a_savepoint_brings_no_earlier_fill_back() {
+    let databases = Databases::new();
+    let proxy = databases.serve_with(Policies::fixture(FILES), NEVER_INLINE);
+    let (mut app, coras) = (proxy.connect("app"), databases.twin("cora").run(VOUCHERS));
+    app.run("BEGIN; SET LOCAL xds.user_id = 'carl'");
+    assert_ne!(app.run(VOUCHERS), coras);
+    app.run("SET LOCAL xds.user_id = 'cora'; SAVEPOINT s");
+    assert_eq!(app.run(VOUCHERS), coras);
+    app.run("ROLLBACK TO s");
+    assert_eq!(app.run(VOUCHERS), coras);
+
+    let mut carl = proxy.connect("carl");
+    assert_eq!(carl.run(&format!("BEGIN; {VOUCHERS}; SAVEPOINT s")), "1; 2; 5");
+    databases.owner().run("DELETE FROM user_company");
+    proxy.await_log("reloaded", || proxy.hang_up());
+    assert_eq!(carl.run(&format!("{VOUCHERS}; SAVEPOINT t; ROLLBACK TO s; {VOUCHERS}")), "");
+}
+
+#[test]
+fn a_construct_may_hold_what_the_clients_encoding_lacks() {
+    let databases = Databases::new();
+    databases.owner().run("INSERT INTO legal_entity VALUES ('Ж'); INSERT INTO user_company VALUES ('carl', 'Ж')");
+    let proxy = databases.serve(FILES);
+    assert_eq!(proxy.connect("carl").run(&format!("SET client_encoding = LATIN1; {VOUCHERS}")), "1; 2; 5");
+}
+
+#[test]
 fn one_construct_uses_another_and_values_of_any_kind_survive() {
     let databases = Databases::new();
     databases.owner().run(

@@ -94,6 +94,88 @@ fn reads() {
 
 #[test]
 #[rustfmt::skip]
+fn names() {
+    let prepare = |name: &str, sql| parse(name, sql, &[]);
+    let (fail, begin) = (run("SELECT 1 / 0"), query("BEGIN"));
+    let long = |end: &str| "s".repeat(62) + end;
+    let portal = |sql| bytes![prepare("", sql), bind_portal("p", "", &[], &[]), SYNC];
+    let write = bytes![portal("UPDATE memo SET body = body"), query("SAVEPOINT a")];
+    let resume = bytes![SYNC, query("ROLLBACK TO a"), describe(b'P', "p"), execute("p", 0), SYNC];
+    compare(vec![
+        ("a Close and a Parse are skipped together", vec![
+            (bytes![prepare("s", COUNT), fail, SYNC], "Z"),
+            (bytes![fail, close(b'S', "s"), prepare("s", COUNT), SYNC], "Z"),
+            (bytes![call("s", &[]), SYNC], "Z")]),
+        ("a Close is skipped, and the next batch takes the name", vec![
+            (bytes![prepare("s", COUNT), fail, SYNC], "Z"),
+            (bytes![fail, close(b'S', "s"), SYNC, prepare("s", COUNT), SYNC], "ZZ"),
+            (bytes![call("s", &[]), SYNC], "Z")]),
+        ("a Close is skipped, and the next batch closes again", vec![
+            (bytes![prepare("s", COUNT), fail, SYNC], "Z"),
+            (bytes![fail, close(b'S', "s"), SYNC, close(b'S', "s"), SYNC], "ZZ"),
+            (bytes![call("s", &[]), SYNC], "Z")]),
+        ("a portal outlives a second Bind", vec![
+            (bytes![begin, write, prepare("", COUNT), bind_portal("p", "", &[], &[]), resume], "ZZZZZZ")]),
+        ("a portal outlives a Close that is skipped", vec![
+            (bytes![begin, write, fail, close(b'P', "p"), resume], "ZZZZZZ")]),
+        ("a cursor takes the name of a portal", vec![
+            (bytes![begin, write, query("CLOSE p; DECLARE p CURSOR FOR SELECT 1"), execute("p", 0), SYNC], "ZZZZZ")]),
+        ("MOVE and FETCH run a portal", vec![
+            (bytes![begin, portal("SELECT sales_id FROM sales_table ORDER BY 1"), query("MOVE 1 p")], "ZZZ"),
+            (bytes![run("FETCH 1 p"), execute("p", 0), SYNC], "Z")]),
+        ("a name is cut after 63 bytes", vec![
+            (bytes![prepare(&long("ab"), COUNT), call(&long("ac"), &[]), SYNC, query(format!("EXECUTE {}", long("a")))], "ZZ")]),
+        ("a name follows a change of the encoding", vec![
+            (bytes![prepare("é", COUNT), prepare("Ã©", "SELECT 1"), SYNC], "Z"),
+            (bytes![run("SET client_encoding = LATIN1"), close(b'S', "é"), run("RESET client_encoding"), SYNC], "Z"),
+            (bytes![call("é", &[]), SYNC, call("Ã©", &[]), SYNC], "ZZ")]),
+        ("a name that is not UTF-8", vec![(bytes![frame(b'D', b"S\xff\0"), SYNC, query(COUNT)], "ZZ")]),
+        ("a savepoint's name after a change of the encoding", vec![
+            (query("BEGIN; SET client_encoding = UTF8; SAVEPOINT é; SELECT 1 / 0"), "Z"),
+            (query("ROLLBACK TO é"), "Z")]),
+        ("DEALLOCATE of a statement that can no longer be prepared", vec![
+            (query("PREPARE s AS SELECT amount FROM sales_table; SET search_path = archive"), "Z"),
+            (bytes![query("EXECUTE s"), query("DEALLOCATE s"), query("PREPARE s AS SELECT 1")], "ZZZ")]),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn transactions() {
+    let two = query(format!("{COUNT}; {COUNT}"));
+    compare(vec![
+        ("a Query goes on in the transaction that a batch has begun", vec![(bytes![run("BEGIN"), two], "Z")]),
+        ("a Query ends the implicit transaction of a batch", vec![
+            (bytes![run("SELECT set_config('search_path', 'archive', true)"), two, query(COUNT)], "ZZ")]),
+        ("a Query that fails undoes the batch before it", vec![
+            (bytes![extended(INSERT, &["30", "C1"]), query("SELECT 1; SELECT 1 / 0"), query(COUNT)], "ZZ")]),
+        ("a BEGIN that fails starts nothing", vec![(query("SELECT 1; BEGIN ISOLATION LEVEL SERIALIZABLE"), "Z")]),
+        ("DISCARD ALL after a Close", vec![
+            (query("SET search_path = archive"), "Z"),
+            (bytes![close(b'S', "s"), run("DISCARD ALL"), SYNC, query(COUNT)], "ZZ")]),
+        ("a failed batch skips a function call", vec![
+            (bytes![run("SELECT 1 / 0"), frame(b'F', [0; 10]), run(COUNT), SYNC, query(COUNT)], "ZZ")]),
+    ]);
+}
+
+#[test]
+fn fetch_runs_no_portal_that_changes_a_setting() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let mut ann = proxy.connect("ann");
+    let portal = |name, sql| bytes![parse("", sql, &[]), bind_portal(name, "", &[], &[])];
+    for name in ["p", "q"] {
+        ann.run("BEGIN");
+        let change = "SELECT set_config('search_path', 'archive', false)";
+        ann.send(&bytes![portal("p", change), portal("q", "FETCH p"), SYNC]);
+        assert!(ann.answer().ok());
+        ann.query(&format!("FETCH {name}")).assert_error("0A000", "Execute");
+        ann.run("ROLLBACK");
+    }
+}
+
+#[test]
+#[rustfmt::skip]
 fn writes() {
     let prepare = |sql| parse("", sql, &[]);
     let returning = format!("{INSERT} RETURNING sales_id, status");

@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
-use crate::stage::message::{SYNC, bind, bytes, execute, parse, query};
+use crate::stage::message::{SYNC, bind, bytes, close, execute, parse, query};
 use crate::stage::{Client, Databases, Policies, eventually};
 
 const MEMOS: &str = "SELECT id FROM memo ORDER BY 1";
@@ -46,6 +46,24 @@ fn a_stream_of_prepared_statements_sees_no_error_and_never_the_old_rules_afterwa
         reloaded.store(true, SeqCst);
         outcome.unwrap();
     });
+}
+
+#[test]
+fn no_spelling_of_its_name_keeps_a_statement_under_the_old_rules() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut ann, stem) = (proxy.connect("ann"), "s".repeat(62));
+    let long = format!("{stem}é");
+    ann.send(&bytes![parse(&long, MEMOS, &[]), close(b'S', &stem), parse(&stem, "SELECT 7", &[]), SYNC]);
+    assert!(ann.answer().ok());
+    ann.run(&format!("PREPARE ж AS {MEMOS}"));
+    proxy.edit("sales.yaml", OWN, OTHERS);
+    ann.send(&bytes![bind(&long, &[]), execute("", 0), SYNC]);
+    assert_eq!(ann.answer().rows, ["7"]);
+    ann.run("SET client_encoding = LATIN1");
+    ann.query(r#"EXECUTE U&"\0436""#).assert_error("22P05", "client encoding");
+    ann.run("RESET client_encoding");
+    assert_eq!(ann.run("EXECUTE ж"), "2; 3");
 }
 
 #[test]

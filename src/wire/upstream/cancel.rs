@@ -14,6 +14,7 @@ use crate::wire::{Peer, startup};
 
 /// A client waits for its cancel request to end, also where one of the hosts is silent.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(3);
+
 impl Upstream {
     /// Clients hold the database's own key, so any instance of the proxy can pass a request on. It goes to every
     /// host, since the key does not say whose it is; the others ignore it.

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{COUNT, MONITOR, attempt, get, metric, serve};
-use crate::stage::message::{SYNC, bind, bytes, execute, parse};
+use crate::stage::message::{SYNC, bind, bind_portal, bytes, execute, parse};
 use crate::stage::{Client, Databases, Policies, Protocol, Proxy, program};
 
 fn records(file: &Path) -> Vec<Value> {
@@ -64,6 +64,20 @@ fn it_says_who_ran_what_for_whom_and_with_what_verdict() {
     proxy.await_log("reloaded", || proxy.hang_up());
     app.run(COUNT);
     assert_eq!(fields(&file, &["statement"]), [COUNT]);
+}
+
+#[test]
+fn a_portal_that_fetch_runs_is_on_record() {
+    let (databases, folder) = (Databases::new(), TempDir::new().unwrap());
+    let file = folder.path().join("audit");
+    let proxy = serve(&databases, &["--audit-log", file.to_str().unwrap()]);
+    let mut ann = proxy.connect("ann");
+    ann.run("BEGIN");
+    ann.send(&bytes![parse("", "DELETE FROM memo RETURNING id", &[]), bind_portal("p", "", &[], &[]), SYNC]);
+    assert!(ann.answer().ok());
+    assert_eq!(ann.run("FETCH p"), "1");
+    let recorded = fields(&file, &["statement", "policies"]);
+    assert_eq!(recorded[2..], ["FETCH p|[]", "DELETE FROM memo RETURNING id|[\"OwnMemos\"]"]);
 }
 
 #[test]

@@ -61,6 +61,38 @@ fn prepared_statements_and_portals_are_counted_for_each_connection() {
 }
 
 #[test]
+fn portals_that_have_ended_do_not_count() {
+    let databases = Databases::new();
+    let proxy = serve(&databases, &["--max-prepared-statements", "2"]);
+    let mut ann = proxy.connect("ann");
+    ann.send(&bytes![parse("s", COUNT, &[]), SYNC, query("BEGIN")]);
+    assert!(ann.answer().ok() && ann.answer().ok());
+    for portal in ["p", "q", "r"] {
+        ann.send(&bytes![bind_portal(portal, "s", &[], &[]), SYNC, query(format!("CLOSE {portal}"))]);
+        assert!(ann.answer().ok() && ann.answer().ok());
+    }
+    ann.send(&bytes![
+        ["p", "q", "r", "t"].map(|name| bytes![bind_portal(name, "s", &[], &[]), SYNC, query("COMMIT")]).concat()
+    ]);
+    assert_eq!([(); 8].map(|()| ann.answer().sqlstate), [""; 8]);
+}
+
+#[test]
+fn a_pipeline_of_long_texts_takes_bounded_memory() {
+    let databases = Databases::new();
+    let proxy = serve(&databases, &[]);
+    let mut ann = proxy.connect("ann");
+    // The database gets no comment, and keeps its short replies back until it is asked for them.
+    let statement = parse("", &format!("SELECT 1 /* {} */", "x".repeat(60_000)), &[]);
+    ann.send(&bytes![statement, SYNC]);
+    assert!(ann.answer().ok());
+    let before = proxy.peak_megabytes();
+    ann.send(&bytes![statement.repeat(1500), SYNC]);
+    assert!(ann.answer().ok());
+    assert!(proxy.peak_megabytes() < before + 40, "from {before} to {} MB", proxy.peak_megabytes());
+}
+
+#[test]
 fn a_long_list_and_a_large_insert_take_memory_in_proportion() {
     let databases = Databases::new();
     let proxy = serve(&databases, &[]);
