@@ -4,6 +4,7 @@
 
 use std::path::Path;
 use std::sync::LazyLock;
+use std::sync::mpsc::{Sender, channel};
 use std::thread;
 
 use libfuzzer_sys::{Corpus, fuzz_crossover, fuzz_target};
@@ -33,8 +34,16 @@ static ENVIRONMENT: LazyLock<Environment> = LazyLock::new(|| {
     Environment::new(0, &loaded.rules, &loaded.roster, ann, &Settings::new("ann"), Fills::default())
 });
 
-fuzz_target!(init: { with_stack(|| LazyLock::force(&ENVIRONMENT)); }, |text: &str| -> Corpus {
-    if text.contains(MARK) { Corpus::Reject } else { with_stack(|| check(text)) }
+/// One thread with the proxy's stack serves all inputs, since the parser keeps memory for each thread that it meets.
+static CHECKER: LazyLock<Sender<(String, Sender<Corpus>)>> = LazyLock::new(|| {
+    let (inputs, queue) = channel::<(String, Sender<Corpus>)>();
+    let serve = move || queue.iter().for_each(|(text, answer)| answer.send(check(&text)).unwrap());
+    thread::Builder::new().stack_size(sql::STACK_SIZE).spawn(serve).unwrap();
+    inputs
+});
+
+fuzz_target!(init: { ask("SELECT"); }, |text: &str| -> Corpus {
+    if text.contains(MARK) { Corpus::Reject } else { ask(text) }
 });
 
 // Few changes of single bytes leave a statement valid. This one puts words of one statement in place of another's.
@@ -48,9 +57,10 @@ fuzz_crossover!(|first: &[u8], second: &[u8], out: &mut [u8], seed: u32| {
     out.iter_mut().zip(bytes).map(|(slot, byte)| *slot = *byte).count()
 });
 
-fn with_stack<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    let builder = thread::Builder::new().stack_size(sql::STACK_SIZE);
-    thread::scope(|scope| builder.spawn_scoped(scope, work).unwrap().join().unwrap())
+fn ask(text: &str) -> Corpus {
+    let (answer, answered) = channel();
+    CHECKER.send((text.into(), answer)).unwrap();
+    answered.recv().unwrap()
 }
 
 fn check(text: &str) -> Corpus {
@@ -101,6 +111,10 @@ fn is_filtered(table: &Value, statement: &Value) -> bool {
     let is_predicate = |node: &Value| holds(node, &|other| *other == MARK) && holds(node, &reads_table);
     if statement.get("cols").is_some() {
         return is_predicate(&statement["returning_clause"]);
+    }
+    // The grammar allows no condition beside CURRENT OF, so the row is checked instead.
+    if statement["where_clause"]["node"].get("CurrentOfExpr").is_some() {
+        return is_predicate(&statement["target_list"]) || is_predicate(&statement["returning_clause"]);
     }
     let mut found = Vec::new();
     for clause in ["where_clause", "join_condition", "from_clause", "using_clause", "source_relation"] {
