@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::function::BodyRule;
-use super::predicate::seen_as;
-use super::scope::{Item, Output};
+use super::scope::{Item, Output, seen_as};
 use super::statement::walk;
 use super::walker::{Origin, Walk, Walker};
 use super::{Enforced, Environment, Failure, Refusal, Request, Tokens};

@@ -30,7 +30,7 @@ pub fn verdict_query<'a>(
         let Test::Policy(constraint) = filter.test else { continue };
         let policy = environment.rights.rules.model.policies.get(&constraint.policy);
         let policy = policy.ok_or_else(|| Refusal::not_understood("policy"))?;
-        let seen = super::predicate::seen_as(&row, filter.table);
+        let seen = super::scope::seen_as(&row, filter.table);
         for chain in &constraint.chains {
             targets.push(walker.on_row(&row, |walker| walker.trail(policy, chain, 1, &seen))?.node);
         }

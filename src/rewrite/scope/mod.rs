@@ -1,11 +1,13 @@
 //! The names that are in scope at each point of a statement, as PostgreSQL's parse analysis has them.
 
 mod output;
+mod row;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 pub use output::{Output, OutputColumn};
+pub use row::{renamed, seen_as};
 
 use super::look_up::Equated;
 use super::predicate::Predicate;
@@ -172,19 +174,6 @@ impl<'a> Item<'a> {
     /// `value`, or NULL where an outer join or a write has no row for this item, which is a table.
     pub fn if_present(&self, value: Node) -> Node {
         build::case(vec![(build::not(build::is_null(build::column(&self.qualifier, "tableoid"))), value)], None)
-    }
-
-    /// The current row of this item, which is `relation`, for SQL that knows it by its columns' own names.
-    pub fn as_row(&self, relation: &'a Relation) -> Self {
-        let column = |(visible, own): (&Rc<Column>, &crate::catalog::Column)| {
-            Rc::new(Column {
-                name: own.name.clone(),
-                spelling: Spelling::Replaced(visible.reference().into()),
-                ..(**visible).clone()
-            })
-        };
-        let columns = self.columns.iter().zip(&relation.columns).map(column).collect();
-        Self { columns, shape: Shape::Translated(relation), row_type: relation.row_type, ..self.clone() }
     }
 }
 

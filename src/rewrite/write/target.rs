@@ -9,8 +9,8 @@ use crate::access::Command;
 use crate::catalog::{Relation, RelationKind};
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::Facts;
-use crate::rewrite::predicate::{Predicate, renamed, seen_as};
-use crate::rewrite::scope::{Column, Item, Output, Shape, Spelling};
+use crate::rewrite::predicate::Predicate;
+use crate::rewrite::scope::{Column, Item, Output, Shape, Spelling, renamed, seen_as};
 use crate::rewrite::walker::{Walk, Walker};
 use crate::sql::{Kind, Node, ast, build, printable, tree};
 
