@@ -1,6 +1,8 @@
 //! What the scanner alone can tell of a text.
 
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use super::{Failure, Refusal};
 use crate::sql::SyntaxError;
@@ -147,9 +149,10 @@ impl<'a> Tokens<'a> {
         if !self.may_name("xds_") {
             return "xds_".into();
         }
-        // The client cannot know this, so cannot spell it, with escapes or without.
-        static SECRET: std::sync::LazyLock<u64> = std::sync::LazyLock::new(rand::random);
-        format!("xds_{:x}_", *SECRET)
+        // An error can show it, and an alias leads to denied fields. So it differs for each text, and without the key
+        // no text can be made to spell its own.
+        static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        format!("xds_{:x}_", KEY.hash_one(self.text))
     }
 
     /// Where the query starts in `PREPARE name (types) AS query`.

@@ -74,9 +74,20 @@ impl<'a> Walker<'a> {
         if gathers || returns_set {
             facts.varies = Varies::PerRow;
         }
+        let folds = |c: &Candidate| c.arguments.iter().zip(&c.parameters).all(|(&from, &to)| self.folds(from, to));
+        // The planner works out no call that returns `record`, or whose arguments it cannot convert.
+        if facts.varies == Varies::Never && (result == RECORD || !best.iter().all(folds)) {
+            facts = facts.unplanned();
+        }
+        // An operator has overloads for mixed types. A function converts a parameter that has its type from another use.
+        let converts_blindly =
+            |c: &Candidate| c.arguments.iter().zip(&c.parameters).any(|(&from, &to)| from == OPAQUE && to != TEXT);
         let is_calendar = matches!(best.as_slice(), [only] if self.is_calendar_call(call, only, &passed));
-        let takes_totally =
-            |c: &Candidate| call.agg_star || c.function.name == "count" || self.passes_totally(&passed, &c.parameters);
+        let takes_totally = |c: &Candidate| {
+            call.agg_star
+                || c.function.name == "count"
+                || self.passes_totally(&passed, &c.parameters) && !converts_blindly(c)
+        };
         if !is_calendar
             && (best.is_empty()
                 || !best.iter().all(|candidate| is_total(candidate.function) && takes_totally(candidate)))

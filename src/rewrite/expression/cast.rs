@@ -1,6 +1,6 @@
 //! Type names and casts.
 
-use super::Facts;
+use super::{Facts, Varies};
 use crate::catalog::types::{BOOL, OPAQUE, RECORD};
 use crate::catalog::{Coercion, FIRST_USER_OID, Oid, TypeKind, Volatility};
 use crate::rewrite::Refusal;
@@ -64,6 +64,28 @@ impl Walker<'_> {
             Some(Coercion::Function(function)) => self.catalog.function(function).is_some_and(is_total),
             Some(Coercion::Other) | None => false,
         }
+    }
+
+    /// Whether the planner itself converts a constant of type `from` for a place of type `to`. It leaves what is not
+    /// IMMUTABLE, such as `date` to `timestamptz` or a domain's check, until a row asks for it.
+    pub(super) fn folds(&self, from: Oid, to: Oid) -> bool {
+        let catalog = self.catalog;
+        if catalog.type_of(to).is_some_and(|found| found.name.starts_with("anycompatible")) {
+            // The other arguments decide what it becomes.
+            return from != OPAQUE && !catalog.holds(from, &mut |found| found.category == b'D');
+        }
+        match catalog.implicit_coercion(from, to) {
+            Some(Coercion::Free) => from == to || catalog.base(to) == to,
+            Some(Coercion::Function(oid)) => {
+                catalog.function(oid).is_some_and(|it| it.volatility == Volatility::Immutable)
+            }
+            Some(Coercion::Other) | None => false,
+        }
+    }
+
+    /// Whether `value` reaches a place of type `to` without failing on any row.
+    pub(super) fn arrives(&self, value: &Facts, to: Oid) -> bool {
+        value.varies == Varies::Never && self.folds(value.type_oid, to) || self.coerces_totally(value.type_oid, to)
     }
 
     /// Whether any two values of the type can be compared, also as elements of arrays or ends of ranges.

@@ -62,7 +62,9 @@ impl<'a> Walker<'a> {
         let is_stored_in = |table: &Relation| table.column(name).is_some() || system_column(name).is_some();
         let conceals = |item: &Item| matches!(item.shape, Shape::Translated(table) if is_stored_in(table));
         let (mut found, mut passed_open, mut is_concealed) = (Vec::new(), false, false);
+        let mut depth = self.levels.len();
         for items in self.in_sight() {
+            depth -= 1;
             is_concealed |= items.iter().any(conceals);
             for item in items.iter().filter(|item| item.columns_visible) {
                 found.extend(columns_named(item, name));
@@ -74,6 +76,7 @@ impl<'a> Walker<'a> {
         }
         let strict = is_concealed || self.origin == Origin::PolicyFile;
         match found.as_slice() {
+            [column] if passed_open && strict && system_column(name).is_none() => self.past_unknown(column, depth),
             [column] if !passed_open || is_concealed => {
                 let shadowed = |qualifier: &[String]| {
                     let nearest = self.in_sight().flatten().find(|item| item.qualifier.last() == qualifier.last());
@@ -95,13 +98,28 @@ impl<'a> Walker<'a> {
             [_, _, ..] if strict => Err(ambiguous(name)),
             [] if is_concealed => Err(missing(name)),
             [] => match self.item(&[name]).cloned() {
-                Some(item) if !passed_open || !matches!(item.shape, Shape::Table | Shape::Derived) => {
+                // In a predicate, the bare name could be a column of the client's.
+                Some(item) if !passed_open || strict || !matches!(item.shape, Shape::Table | Shape::Derived) => {
                     self.whole_row(&item, false)
                 }
                 _ => self.unresolved(&[name]),
             },
             _ => Ok((self.anything_in_sight(), None)),
         }
+    }
+
+    /// A bare name that means `column`, at the level `depth`, unless a nearer entry has one of that name too.
+    fn past_unknown(&mut self, column: &Rc<Column>, depth: usize) -> Walk<(Facts, Option<Node>)> {
+        if self.origin != Origin::PolicyFile {
+            let message = format!("xds cannot tell which table \"{}\" is a column of", column.name);
+            return Err(Refusal::unsupported(message, "Write the table's name before it."));
+        }
+        if let (Some(level), Spelling::Replaced(_)) = (self.levels.get_mut(depth), &column.spelling)
+            && level.named_past_unknown.iter().all(|other| other.name != column.name)
+        {
+            level.named_past_unknown.push(column.clone());
+        }
+        Ok((self.anything_in_sight(), None))
     }
 
     fn qualified_column(&mut self, qualifier: &[&str], name: &str) -> Walk<(Facts, Option<Node>)> {

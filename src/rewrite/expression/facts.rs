@@ -57,6 +57,11 @@ impl Facts {
         self.reads.iter().any(|read| read.tainted)
     }
 
+    /// For a place where a row is compared as one value, which fails if its fields' types differ from the other's.
+    pub(super) fn whole(self) -> Self {
+        Self { fields: Vec::new(), ..self }
+    }
+
     pub(super) fn unplanned(self) -> Self {
         Self { varies: self.varies.max(Varies::PerExecution), ..self }
     }

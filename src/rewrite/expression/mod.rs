@@ -3,6 +3,7 @@
 mod call;
 mod cast;
 mod column;
+mod document;
 mod facts;
 mod operator;
 mod sublink;
@@ -127,7 +128,7 @@ impl Walker<'_> {
             Kind::List(node) => self.composite(node.parts())?,
             Kind::RangeTableFuncCol(node) => self.composite(node.parts())?,
             Kind::ResTarget(node) => self.composite(node.parts())?,
-            Kind::XmlExpr(node) => self.composite(node.parts())?,
+            Kind::XmlExpr(xml) => self.xml(xml)?,
             Kind::XmlSerialize(node) => self.composite(node.parts())?,
             Kind::JsonArgument(node) => self.json(node.parts())?,
             Kind::JsonArrayAgg(node) => self.json_aggregate(node.parts())?,
@@ -177,28 +178,8 @@ impl Walker<'_> {
         Ok(self.hazard(Facts::around(OPAQUE, &facts).unplanned()))
     }
 
-    /// An older server takes these keywords for the names of functions, which its users may have made.
-    pub fn json(&mut self, parts: Vec<Part>) -> Walk<Facts> {
-        const KEYWORDS: &str = "json json_array json_arrayagg json_exists json_object json_objectagg json_query \
-                                json_scalar json_serialize json_value";
-        if self.catalog.server.version < 170_000 {
-            let catalog = self.catalog;
-            KEYWORDS
-                .split(' ')
-                .flat_map(|name| catalog.functions_named(name))
-                .try_for_each(|f| self.require_callable(f))?;
-        }
-        self.composite(parts)
-    }
-
-    /// It may have OVER, so it does not prove that the query has one row.
-    fn json_aggregate(&mut self, parts: Vec<Part>) -> Walk<Facts> {
-        self.level().windows = true;
-        self.json(parts)
-    }
-
     fn case(&mut self, case: &mut ast::CaseExpr) -> Walk<Facts> {
-        let subject = case.arg.as_deref_mut().map(|arg| self.expression(arg)).transpose()?;
+        let subject = case.arg.as_deref_mut().map(|arg| self.expression(arg).map(Facts::whole)).transpose()?;
         let (mut tests, mut results) = (Vec::from_iter(subject.clone()), vec![self.optional(&mut case.defresult)?]);
         for when in &mut case.args {
             let Some(Kind::CaseWhen(when)) = &mut when.node else { return Err(Refusal::not_understood("CASE")) };
@@ -217,9 +198,11 @@ impl Walker<'_> {
     pub fn unify(&mut self, branches: &[Facts]) -> Facts {
         let types: Vec<_> = branches.iter().map(|branch| branch.type_oid).collect();
         let facts = Facts::around(self.catalog.common_type(&types), branches);
-        let is_total =
-            |branch: &Facts| branch.varies == Varies::Never || self.coerces_totally(branch.type_oid, facts.type_oid);
-        if branches.iter().all(is_total) { facts } else { self.hazard(facts) }
+        if branches.iter().all(|branch| self.arrives(branch, facts.type_oid)) {
+            facts
+        } else {
+            self.hazard(facts.unplanned())
+        }
     }
 
     pub fn sort_by(&mut self, sort: &mut ast::SortBy) -> Walk<Facts> {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::{Facts, Varies};
-use crate::catalog::types::{BOOL, OPAQUE, TEXT, UNKNOWN, VARCHAR};
+use crate::catalog::types::{BOOL, OPAQUE, RECORD, TEXT, UNKNOWN, VARCHAR};
 use crate::catalog::{Oid, Operator, SearchPath, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::function::{Overload, is_like, is_total};
@@ -50,6 +50,7 @@ impl<'a> Walker<'a> {
             ([left, rights @ ..], _) => (left, rights),
             ([], _) => return Err(Refusal::not_understood("operator")),
         };
+        let left = &if kind == AexprNullif { left.clone().whole() } else { left.clone() };
         let names = match kind {
             AexprBetween | AexprBetweenSym => vec![">=".to_owned(), "<=".to_owned()],
             AexprNotBetween | AexprNotBetweenSym => vec!["<".to_owned(), ">".to_owned()],
@@ -67,6 +68,14 @@ impl<'a> Walker<'a> {
         let mut distinct = Vec::from_iter(distinct);
         distinct.sort_by_key(|(key, _)| *key);
         let mut all = Applied { result: BOOL, volatility: Volatility::Immutable, is_total: true, is_like: false };
+        if kind == AexprIn && left.fields.is_empty() {
+            // PostgreSQL makes an array of the list, of the type that it has in common with the left operand.
+            let listed = || distinct.iter().map(|(_, right)| *right);
+            let common = self.catalog.common_type(&Vec::from_iter(listed().chain([left]).map(|it| it.type_oid)));
+            if rights.len() > 1 && common != OPAQUE && !listed().all(|right| self.arrives(right, common)) {
+                (all.is_total, all.volatility) = (false, Volatility::Stable);
+            }
+        }
         for (name, (_, right)) in names.iter().flat_map(|name| distinct.iter().map(move |right| (name, right))) {
             let (applied, is_total) = self.comparison(&mut build::words([name]), false, left, right)?;
             all.is_total &= is_total;
@@ -219,29 +228,34 @@ impl<'a> Walker<'a> {
         let results: Vec<_> = operators.iter().map(|o| catalog.result_type(o.result, &o.operands, types)).collect();
         let takes_totally =
             !operators.is_empty() && operators.iter().all(|o| self.passes_totally(operands, &o.operands));
+        let folds =
+            |operator: &&Operator| types.iter().zip(&operator.operands).all(|(&from, &to)| self.folds(from, to));
+        let conversions = (!operators.iter().all(folds)).then_some(Volatility::Stable);
         Applied {
             result: results
                 .first()
                 .copied()
                 .filter(|first| results.iter().all(|other| other == first))
                 .unwrap_or(OPAQUE),
-            volatility: functions().map(|function| function.volatility).max().unwrap_or(Volatility::Volatile),
+            volatility: functions()
+                .map(|function| function.volatility)
+                .chain(conversions)
+                .max()
+                .unwrap_or(Volatility::Volatile),
             is_total: takes_totally && functions().all(is_total),
             is_like: takes_totally && functions().all(is_like),
         }
     }
 
-    /// Whether no value can fail on its way into a parameter, or in being compared there. A constant that does fails
-    /// while the statement is planned.
+    /// Whether no value can fail on its way into a parameter, or in being compared there.
     pub(super) fn passes_totally(&self, arguments: &[&Facts], parameters: &[Oid]) -> bool {
         let is_narrow = |argument: &&Facts| NARROW.contains(&self.catalog.base(argument.type_oid));
         arguments.iter().zip(parameters).all(|(argument, &parameter)| match (argument.varies, argument.type_oid) {
-            (Varies::Never, _) => true,
-            (Varies::PerStatement | Varies::PerExecution, UNKNOWN) => true,
+            (Varies::Never | Varies::PerStatement | Varies::PerExecution, UNKNOWN) => true,
             (Varies::PerStatement | Varies::PerExecution, OPAQUE) => !arguments.iter().any(is_narrow),
             (_, type_oid) => {
-                self.coerces_totally(type_oid, parameter)
-                    && (!self.catalog.is_polymorphic(parameter) || self.compares_plainly(type_oid))
+                let takes_any = parameter == RECORD || self.catalog.is_polymorphic(parameter);
+                self.arrives(argument, parameter) && (!takes_any || self.compares_plainly(type_oid))
             }
         })
     }

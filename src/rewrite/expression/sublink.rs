@@ -4,7 +4,7 @@ use super::{Facts, Varies};
 use crate::catalog::types::{BOOL, OPAQUE, RECORD};
 use crate::rewrite::Refusal;
 use crate::rewrite::query::Place;
-use crate::rewrite::scope::{Output, Source};
+use crate::rewrite::scope::{Output, OutputColumn, Source};
 use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::ast::{self, SubLinkType};
 use crate::sql::{Kind, build};
@@ -28,7 +28,7 @@ impl Walker<'_> {
             return Err(Refusal::not_understood("sub-select"));
         };
         let (output, facts) = self.subquery(select)?;
-        let first = output.columns.first().map_or(OPAQUE, |column| column.type_oid);
+        let first = output.columns.first().map_or(OPAQUE, OutputColumn::settled_type);
         match kind {
             SubLinkType::ExistsSublink => Ok(Facts { type_oid: BOOL, ..facts }),
             SubLinkType::ExprSublink => {
@@ -44,7 +44,7 @@ impl Walker<'_> {
                 let right = match left.fields.is_empty() {
                     true => Facts::of(first, Varies::PerRow),
                     false => Facts {
-                        fields: output.columns.iter().map(|c| c.type_oid).collect(),
+                        fields: output.columns.iter().map(OutputColumn::settled_type).collect(),
                         ..Facts::of(RECORD, Varies::PerRow)
                     },
                 };

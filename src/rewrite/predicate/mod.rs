@@ -89,13 +89,29 @@ impl<'a> Walker<'a> {
     }
 
     fn expression_on(&mut self, mut node: Node, rows: Vec<Item<'a>>) -> Walk<(Node, Facts)> {
-        let (facts, _) = self.in_level(|walker| {
+        let (found, _) = self.in_level(|walker| {
             walker.level().items = rows;
             let facts = walker.expression(&mut node)?;
             walker.require_one_row_at_a_time()?;
-            Ok(facts)
+            Ok((walker.with_bare_names(node), facts))
         })?;
-        Ok((node, facts))
+        Ok(found)
+    }
+
+    /// Gives `node`, which stands for the whole level, the row's columns that only the database can tell from nearer
+    /// ones. Their names stay bare, and must get no further than here.
+    fn with_bare_names(&mut self, node: Node) -> Node {
+        let columns = std::mem::take(&mut self.level().named_past_unknown);
+        if columns.is_empty() {
+            return node;
+        }
+        let targets = columns.iter().map(|column| build::target(column.reference(), &column.name)).collect();
+        let row =
+            build::subselect(build::select(targets, Vec::new(), Vec::new()), build::alias(&self.fresh_alias()), false);
+        build::sublink(
+            ast::SubLinkType::ExprSublink,
+            build::select(vec![build::target(node, "")], vec![row], Vec::new()),
+        )
     }
 
     fn require_one_row_at_a_time(&mut self) -> Walk<()> {

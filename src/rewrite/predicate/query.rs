@@ -19,35 +19,40 @@ impl<'a> Walker<'a> {
     }
 
     fn branch(&mut self, mut query: ast::SelectStmt, row: &Item<'a>) -> Walk<Node> {
-        let ((from, conditions), _) = self.in_level(|walker| {
+        let (test, _) = self.in_level(|walker| {
             walker.with_clause(&mut query.with_clause)?;
-            if let (Some(left), Some(right)) = (query.larg.take(), query.rarg.take()) {
-                return Ok((Vec::new(), vec![build::any([walker.branch(*left, row)?, walker.branch(*right, row)?])]));
+            let (from, conditions) = walker.branch_clauses(&mut query, row)?;
+            if from.is_empty() && query.with_clause.is_none() {
+                return Ok(walker.with_bare_names(build::all(conditions)));
             }
-            let mut entries = std::mem::take(&mut query.from_clause).into_iter();
-            let (_, mut from, mut conditions) = walker.without_primary(entries.next().unwrap_or_default(), row)?;
-            for mut entry in entries {
-                walker.entry(&mut entry, &Locks::default(), &mut Vec::new())?;
-                from.push(entry);
-            }
-            walker.condition(&mut query.where_clause, Clause::Where)?;
-            conditions.extend(query.where_clause.take().map(|condition| *condition));
-            // What the query selects does not matter, as long as it leaves the rows as they are.
-            let (reads, sublinks) = (walker.reads.len(), walker.tally.sublinks);
-            walker.target_list(&mut query.target_list, false)?;
-            walker.reads.truncate(reads);
-            walker.tally.sublinks = sublinks;
-            walker.require_one_row_at_a_time()?;
-            Ok((from, conditions))
+            walker.tally.sublinks += 1;
+            let rest =
+                ast::SelectStmt { with_clause: query.with_clause, ..build::select(Vec::new(), from, conditions) };
+            Ok(walker.with_bare_names(build::exists(rest)))
         })?;
-        if from.is_empty() && query.with_clause.is_none() {
-            return Ok(build::all(conditions));
+        Ok(test)
+    }
+
+    /// What is left of FROM without the primary table, and the conditions on that and on `row`.
+    fn branch_clauses(&mut self, query: &mut ast::SelectStmt, row: &Item<'a>) -> Walk<(Vec<Node>, Vec<Node>)> {
+        if let (Some(left), Some(right)) = (query.larg.take(), query.rarg.take()) {
+            return Ok((Vec::new(), vec![build::any([self.branch(*left, row)?, self.branch(*right, row)?])]));
         }
-        self.tally.sublinks += 1;
-        Ok(build::exists(ast::SelectStmt {
-            with_clause: query.with_clause,
-            ..build::select(Vec::new(), from, conditions)
-        }))
+        let mut entries = std::mem::take(&mut query.from_clause).into_iter();
+        let (_, mut from, mut conditions) = self.without_primary(entries.next().unwrap_or_default(), row)?;
+        for mut entry in entries {
+            self.entry(&mut entry, &Locks::default(), &mut Vec::new())?;
+            from.push(entry);
+        }
+        self.condition(&mut query.where_clause, Clause::Where)?;
+        conditions.extend(query.where_clause.take().map(|condition| *condition));
+        // What the query selects does not matter, as long as it leaves the rows as they are.
+        let (reads, sublinks) = (self.reads.len(), self.tally.sublinks);
+        self.target_list(&mut query.target_list, false)?;
+        self.reads.truncate(reads);
+        self.tally.sublinks = sublinks;
+        self.require_one_row_at_a_time()?;
+        Ok((from, conditions))
     }
 
     /// Takes the primary table out of the first entry of FROM and puts `row` in its place. Returns the entry's item,
@@ -76,6 +81,10 @@ impl<'a> Walker<'a> {
         let is_outer = matches!(join.jointype(), JoinType::JoinLeft | JoinType::JoinFull);
         join.set_jointype(if is_outer { JoinType::JoinLeft } else { JoinType::JoinInner });
         let (item, pairs) = self.combine(&mut join, 0, &left, &right)?;
+        if let Some(alias) = self.level().items.last_mut().filter(|_| join.join_using_alias.is_some()) {
+            // The join is taken apart, so its alias is gone, and each column stands for itself.
+            alias.shape = row.shape;
+        }
         self.level().items.push(item.clone());
         let mut on = pairs.iter().map(|[left, right]| self.equal(left, right)).collect::<Walk<Vec<_>>>()?;
         on.extend(join.quals.map(|condition| *condition));

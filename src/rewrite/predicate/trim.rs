@@ -25,7 +25,12 @@ impl<'a> Walker<'a> {
                     Ok(node)
                 })?;
                 facts.risky |= !self.coerces_totally(facts.type_oid, real.type_oid);
-                shown = self.typed(masked.node, real.type_oid);
+                // A mask that reads no string has no collation of its own, and takes the column's from the NULL.
+                let is_string = |column: &Column| self.catalog.category(column.type_oid) == b'S';
+                let is_read = |column: &Column| column.reads.iter().any(|read| masked.reads.contains(read));
+                let lacks_collation = is_string(&real) && !row.columns.iter().any(|own| is_string(own) && is_read(own));
+                let mask = self.typed(masked.node, real.type_oid);
+                shown = if lacks_collation { build::coalesce(vec![mask, shown]) } else { mask };
             }
             if let Some(except) = &trim.except {
                 shown = build::case(vec![(self.predicate(except, row)?.node, real.reference())], Some(shown));

@@ -3,8 +3,8 @@
 use crate::catalog::types::{INT4, INT8, OPAQUE, RECORD};
 use crate::rewrite::Refusal;
 use crate::rewrite::expression::{Candidate, Facts};
-use crate::rewrite::scope::{Item, Output};
-use crate::rewrite::walker::{Walk, Walker};
+use crate::rewrite::scope::{Item, Output, OutputColumn};
+use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::ast::{self, JsonTableColumnType};
 use crate::sql::tree::{self, Parts};
 use crate::sql::{Kind, Node, build};
@@ -84,6 +84,10 @@ impl<'a> Walker<'a> {
                 }
             };
             is_renamed |= tree::column_name(call).unwrap_or_default() != own_name;
+            if own.is_some() {
+                // Only the rows themselves show whether they fit the definitions.
+                self.note_hazard();
+            }
             parts.push(own.unwrap_or(output));
             all.push(facts);
             name.get_or_insert(own_name);
@@ -95,6 +99,10 @@ impl<'a> Walker<'a> {
             Output { columns: parts.iter().flat_map(|part| part.columns.clone()).collect(), ..Default::default() };
         if parts.iter().any(|part| part.rest.is_some()) {
             output = output.opened();
+            // With a second column, a policy's bare alias is the function's value, and not the whole row.
+            let value =
+                single_alias.filter(|_| *ordinality && self.origin == Origin::PolicyFile).zip(output.rest.clone());
+            output.columns.extend(value.map(|(name, rest)| OutputColumn { name, ..rest }));
         }
         // The planner can put the body of a SQL function in its place, as a sub-select.
         output.all_mut().for_each(|column| column.fallible |= may_inline);
@@ -116,7 +124,7 @@ impl<'a> Walker<'a> {
         Ok(item)
     }
 
-    fn function_output(&self, name: &str, facts: &Facts, best: &[Candidate]) -> Output {
+    pub(super) fn function_output(&self, name: &str, facts: &Facts, best: &[Candidate]) -> Output {
         let of_candidate = |candidate: &Candidate| -> Vec<_> {
             let resolve = |oid| self.catalog.result_type(oid, &candidate.parameters, &candidate.arguments);
             candidate.function.outputs.iter().map(|(name, oid)| (name.clone(), resolve(*oid))).collect()

@@ -66,7 +66,7 @@ impl Walker<'_> {
     }
 
     pub fn star(&mut self, node: &mut Node, spell_out: bool) -> Walk<Star> {
-        let Some(Kind::ColumnRef(reference)) = &node.node else { return self.star_of_value(node) };
+        let Some(Kind::ColumnRef(reference)) = &node.node else { return self.star_of_value(node, spell_out) };
         let (qualifier, location) = (tree::words(&reference.fields), reference.location);
         let qualifier_is_empty = qualifier.is_empty();
         let items: Vec<Item> = match self.item(&qualifier) {
@@ -74,7 +74,7 @@ impl Walker<'_> {
                 self.level().items.iter().filter(|item| item.columns_visible).cloned().collect()
             }
             Some(item) => vec![item.clone()],
-            None => return self.star_of_value(node),
+            None => return self.star_of_value(node, spell_out),
         };
         if let [item] = items.as_slice()
             && !qualifier.is_empty()
@@ -99,15 +99,32 @@ impl Walker<'_> {
         Ok(star)
     }
 
-    fn star_of_value(&mut self, node: &mut Node) -> Walk<Star> {
-        let row = self.expression(node)?;
-        let field = |type_oid| Facts { type_oid, fields: Vec::new(), ..row.clone() };
-        Ok(match self.catalog.fields(row.type_oid) {
-            Some(fields) => Star {
-                columns: fields.iter().map(|f| (f.name.clone(), field(f.type_oid))).collect(),
-                ..Default::default()
-            },
-            None => Star { rest: Some(field(OPAQUE)), ..Default::default() },
-        })
+    fn star_of_value(&mut self, node: &mut Node, spell_out: bool) -> Walk<Star> {
+        let value = match &mut node.node {
+            Some(Kind::AIndirection(steps)) if steps.indirection.len() == 1 => steps.arg.as_deref_mut(),
+            _ => None,
+        };
+        // Any other value could be too large to repeat for each field.
+        let spell_out = spell_out && value.as_deref().and_then(tree::column_words).is_some();
+        let (row, best) = match value.filter(|value| matches!(value.node, Some(Kind::FuncCall(_)))) {
+            Some(call) => {
+                let (row, best) = self.nested(|walker| walker.call(call))?;
+                self.settle_location(call);
+                self.require_harmless_casts(row.type_oid)?;
+                (row, best)
+            }
+            None => (self.expression(node)?, Vec::new()),
+        };
+        let output = self.function_output("", &row, &best);
+        let field = |type_oid| Facts { type_oid, fields: Vec::new(), is_column: false, ..row.clone() };
+        let columns: Vec<_> = output.columns.iter().map(|own| (own.name.clone(), field(own.type_oid))).collect();
+        let expansion = match &node.node {
+            Some(Kind::AIndirection(steps)) if spell_out && output.rest.is_none() => {
+                let value = |name| build::field(*steps.arg.clone().unwrap_or_default(), Some(name));
+                Some(output.columns.iter().map(|own| value(own.name.as_str())).collect())
+            }
+            _ => None,
+        };
+        Ok(Star { columns, rest: output.rest.map(|_| field(OPAQUE)), expansion })
     }
 }

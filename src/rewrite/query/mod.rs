@@ -83,6 +83,10 @@ impl Walker<'_> {
         self.with_clause(with_clause)?;
         self.level().groups = !group_clause.is_empty();
         let locks = Locks::new(locking_clause, place.locked);
+        if !locking_clause.is_empty() && !place.outermost {
+            // A lock shows afterwards whether the sub-select ran, and so whether some row asked for it.
+            self.note_hazard();
+        }
         self.level().equated = Equated::with_values(where_clause.as_deref());
         let entries = self.walk_from(from_clause, &locks)?;
         self.condition(where_clause, Clause::Where)?;
@@ -122,6 +126,10 @@ impl Walker<'_> {
             self.group_key(key, &output, &targets, true, &mut grouped)?;
         }
         self.group_dependent_columns(group_clause, &grouped, first_read);
+        if *op != i32::from(SetOperation::SetopNone) {
+            // In its LIMIT, a name means an outer column.
+            self.level().items.clear();
+        }
         for bound in [&mut *limit_offset, &mut *limit_count] {
             // A sign is part of a statement's shape, so the cache needs no note of this.
             let is_natural = |bound: &Node| matches!(tree::constant(bound), Some(Val::Ival(count)) if count.ival >= 0);

@@ -81,7 +81,9 @@ impl<'a> Walker<'a> {
 
     pub(super) fn relation_entry(&mut self, entry: &mut Node, locks: &Locks) -> Walk<Item<'a>> {
         if let Some(Kind::RangeTableSample(sample)) = &mut entry.node {
-            self.table_sample(sample)?;
+            // Its arguments are not lateral, so a name in them means an outer column even if one beside it has that name.
+            let beside = self.level().items.len();
+            self.seeing_from(beside, |walker| walker.table_sample(sample))?;
         }
         let range = range_of(entry)?;
         if let Some(item) = self.with_query_item(range).map_err(|refusal| refusal.at(range.location))? {

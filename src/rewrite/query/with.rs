@@ -46,6 +46,8 @@ impl<'a> Walker<'a> {
             let added = |name: &String| OutputColumn { name: name.clone(), type_oid: OPAQUE, ..Default::default() };
             output.columns.extend(search.chain(cycle).map(added));
             if let Some(cycle) = &mut query.cycle_clause {
+                // It compares rows, whose fields may have no equality.
+                self.note_hazard();
                 self.optional(&mut cycle.cycle_mark_value)?;
                 self.optional(&mut cycle.cycle_mark_default)?;
             }

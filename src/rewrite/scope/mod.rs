@@ -31,6 +31,8 @@ pub struct Level<'a> {
     pub encloses: bool,
     /// The columns to which its WHERE gives a value.
     pub equated: Equated,
+    /// The columns of a rule's row that are named from past an entry whose columns are not known.
+    pub named_past_unknown: Vec<Rc<Column>>,
     pub aggregates: bool,
     pub windows: bool,
     pub returns_sets: bool,
@@ -241,7 +243,7 @@ impl<'a> Walker<'a> {
         let column = |(position, column): (usize, &OutputColumn)| {
             Rc::new(Column {
                 name: column.name.clone(),
-                type_oid: column.type_oid,
+                type_oid: column.settled_type(),
                 reads: vec![Read { source, column: Some(position), tainted: column.tainted }],
                 fallible: column.fallible,
                 spelling: if name.is_empty() { Spelling::Bare } else { Spelling::Qualified(qualifier.clone()) },

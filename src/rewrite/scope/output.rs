@@ -1,7 +1,7 @@
 //! The columns that a query or a relation puts out, as far as they are known.
 
 use super::Read;
-use crate::catalog::types::OPAQUE;
+use crate::catalog::types::{OPAQUE, TEXT, UNKNOWN};
 use crate::catalog::{Generated, Oid, Relation};
 use crate::sql::{Node, tree};
 
@@ -21,6 +21,13 @@ pub struct OutputColumn {
     pub type_oid: Oid,
     pub tainted: bool,
     pub fallible: bool,
+}
+
+impl OutputColumn {
+    /// Its type for an outer query. Only a set operation and INSERT give a quoted constant another than `text`.
+    pub fn settled_type(&self) -> Oid {
+        if self.type_oid == UNKNOWN { TEXT } else { self.type_oid }
+    }
 }
 
 impl Output {

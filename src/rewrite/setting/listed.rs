@@ -10,14 +10,15 @@ use crate::sql::ast::{AExprKind, SubLinkType};
 use crate::sql::{Encoding, Node, build};
 
 const LISTED: &str = "\
-    application_name bytea_output check_function_bodies client_encoding client_min_messages constraint_exclusion \
-    cursor_tuple_fraction datestyle debug_parallel_query default_table_access_method default_tablespace \
-    default_text_search_config default_transaction_deferrable default_transaction_isolation \
-    default_transaction_read_only effective_cache_size effective_io_concurrency escape_string_warning \
-    extra_float_digits force_parallel_mode from_collapse_limit hash_mem_multiplier intervalstyle join_collapse_limit \
-    lc_monetary lc_numeric lc_time maintenance_work_mem max_parallel_workers_per_gather min_parallel_index_scan_size \
-    min_parallel_table_scan_size parallel_leader_participation plan_cache_mode quote_all_identifiers \
-    recursive_worktable_factor restrict_nonsystem_relation_kind row_security search_path seed synchronize_seqscans \
+    application_name bytea_output check_function_bodies client_connection_check_interval client_encoding \
+    client_min_messages constraint_exclusion cursor_tuple_fraction datestyle debug_parallel_query \
+    default_table_access_method default_tablespace default_text_search_config default_toast_compression \
+    default_transaction_deferrable default_transaction_isolation default_transaction_read_only default_with_oids \
+    effective_cache_size effective_io_concurrency escape_string_warning extra_float_digits force_parallel_mode \
+    from_collapse_limit hash_mem_multiplier intervalstyle join_collapse_limit lc_monetary lc_numeric lc_time \
+    maintenance_work_mem max_parallel_workers_per_gather min_parallel_index_scan_size min_parallel_table_scan_size \
+    parallel_leader_participation plan_cache_mode quote_all_identifiers recursive_worktable_factor \
+    restrict_nonsystem_relation_kind row_security search_path seed ssl_renegotiation_limit synchronize_seqscans \
     synchronous_commit temp_buffers timezone transaction_deferrable transaction_isolation transaction_read_only \
     work_mem xmlbinary xmloption";
 

@@ -33,6 +33,8 @@ pub struct TemporaryTable {
     indexes: Vec<String>,
     /// A column's domain has a default that is not a constant, and so could call any function.
     has_domain_default: bool,
+    /// A column's collation is not the default one.
+    has_collation: bool,
 }
 
 /// Those that the acting user may name.
@@ -109,8 +111,9 @@ impl FromIterator<TemporaryTable> for TemporaryTables {
 /// Without the OIDs, which no rewrite holds. With them, each new table would fill the cache with new entries.
 impl Hash for TemporaryTables {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        for (TemporaryTable { oid: _, name, columns, indexes, has_domain_default }, _) in self.0.values() {
-            (name, columns, indexes, has_domain_default).hash(state);
+        for (TemporaryTable { oid: _, name, columns, indexes, has_domain_default, has_collation }, _) in self.0.values()
+        {
+            (name, columns, indexes, has_domain_default, has_collation).hash(state);
         }
     }
 }
@@ -126,6 +129,10 @@ impl<'a> Walker<'a> {
     pub(super) fn admits_as_temporary(&mut self, relation: &Relation, command: Command) -> Walk<bool> {
         let own = self.environment.temporary.0.get(&relation.name.name);
         let Some((table, _)) = own.filter(|(table, _)| table.oid == relation.oid) else { return Ok(false) };
+        if table.has_collation {
+            // Where it meets another, even a comparison fails, and only once a row is compared.
+            self.note_hazard();
+        }
         if matches!(command, Command::Insert | Command::Update) {
             if table.has_domain_default {
                 let message = format!("xds cannot check the default of a domain in temporary table {}", table.name);

@@ -7,6 +7,8 @@ mod rules;
 mod target;
 mod update;
 
+pub use update::entries;
+
 use super::Refusal;
 use super::scope::Output;
 use super::walker::{Walk, Walker};

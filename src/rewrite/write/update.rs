@@ -162,7 +162,7 @@ impl<'a> Walker<'a> {
 }
 
 /// The entries of a SET list or of a list of columns.
-pub(super) fn entries(list: &mut [Node]) -> Walk<Vec<&mut ast::ResTarget>> {
+pub fn entries(list: &mut [Node]) -> Walk<Vec<&mut ast::ResTarget>> {
     let entry = |node| match node {
         &mut Node { node: Some(Kind::ResTarget(ref mut entry)) } => Ok(&mut **entry),
         _ => Err(Refusal::not_understood("list of columns")),
