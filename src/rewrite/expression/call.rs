@@ -5,6 +5,7 @@ use crate::catalog::types::{DATE, OPAQUE, RECORD, TEXT, TIMESTAMP, TIMESTAMPTZ, 
 use crate::catalog::{Function, FunctionKind, Oid, Volatility};
 use crate::rewrite::Refusal;
 use crate::rewrite::function::{Overload, is_total};
+use crate::rewrite::scope::{Item, Shape};
 use crate::rewrite::walker::{Origin, Walk, Walker};
 use crate::sql::ast::a_const::Val;
 use crate::sql::{Kind, Node, ast, build, tree};
@@ -129,8 +130,14 @@ impl<'a> Walker<'a> {
             return false;
         };
         let is_time = |oid| [DATE, TIMESTAMP, TIMESTAMPTZ].contains(&oid);
-        // A date past the year 294276 has no timestamp. Only a condition is kept from telling that one exists.
-        let converts = time.type_oid == wanted || self.late;
+        // A date past the year 294276 has no timestamp, and the first timestamp has no start of its month. That is
+        // only let pass for a stored value, outside any condition.
+        let fails_at_ends = time.type_oid != wanted || callee.function.name == "date_trunc";
+        let is_stored = |item: &Item| {
+            let is_permanent = matches!(item.shape, Shape::Table) && item.row_type != OPAQUE;
+            is_permanent && time.is_column && item.columns.iter().any(|column| column.reads == time.reads)
+        };
+        let converts = !fails_at_ends || self.late && self.in_sight().flatten().any(is_stored);
         callee.function.is_built_in()
             && passed.len() == 2
             && is_time(time.type_oid)

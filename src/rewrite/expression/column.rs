@@ -1,14 +1,14 @@
-//! References to columns, to whole rows and to fields.
+//! References to columns and to whole rows.
 
 use std::rc::Rc;
 
 use super::{Facts, Varies};
 use crate::catalog::types::{CID, OID, OPAQUE, TID, XID};
-use crate::catalog::{Oid, Relation, Volatility};
+use crate::catalog::{Oid, Relation};
 use crate::rewrite::Refusal;
 use crate::rewrite::scope::{Column, Item, Read, Shape, Spelling};
-use crate::rewrite::walker::{Origin, Walk, Walker, require_width};
-use crate::sql::ast::{self, AExprKind};
+use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::sql::ast::AExprKind;
 use crate::sql::{Kind, Node, build, tree};
 
 const SYSTEM_COLUMNS: [(&str, Oid); 6] =
@@ -162,13 +162,6 @@ impl<'a> Walker<'a> {
             })
     }
 
-    /// `value.name`, where the value has no such field.
-    fn attribute_call(&mut self, value: &Facts, name: &str) -> Walk<Facts> {
-        self.require_attribute_functions(name)?;
-        self.tally.volatile += 1;
-        Ok(self.hazard(Facts::around(OPAQUE, [value]).through(Volatility::Volatile)))
-    }
-
     /// Whether the forwarded SQL must call `item` something other than `written`.
     pub fn is_respelled(&self, item: &Item, written: &[&str]) -> Walk<bool> {
         let is_renamed = item.qualifier.last() != Some(&item.name);
@@ -246,47 +239,6 @@ impl<'a> Walker<'a> {
         }
         self.effects.doubts_catalog |= !may_exist && self.origin == Origin::Client && !self.is_verbatim();
         Ok((self.anything_in_sight(), None))
-    }
-
-    pub(super) fn indirection(&mut self, steps: &mut ast::AIndirection) -> Walk<Facts> {
-        let mut facts = self.optional(&mut steps.arg)?;
-        for step in &mut steps.indirection {
-            let field = |name| self.catalog.fields(facts.type_oid)?.iter().find(|field| field.name == name);
-            facts = match &mut step.node {
-                Some(Kind::AStar(_)) => facts,
-                Some(Kind::String(name)) => match field(name.sval.as_str()) {
-                    Some(field) => Facts { type_oid: field.type_oid, fields: Vec::new(), ..facts },
-                    None => self.attribute_call(&facts, &name.sval)?,
-                },
-                Some(Kind::AIndices(indices)) => {
-                    let bounds = [self.optional(&mut indices.lidx)?, self.optional(&mut indices.uidx)?];
-                    let element = self.catalog.element(facts.type_oid).filter(|_| !indices.is_slice);
-                    self.hazard(Facts::around(element.unwrap_or(OPAQUE), bounds.iter().chain([&facts])))
-                }
-                _ => return Err(Refusal::not_understood("subscript")),
-            };
-        }
-        Ok(facts)
-    }
-
-    /// Walks a list in which `t.*` stands for the columns of `t`.
-    pub fn row_fields(&mut self, nodes: &mut Vec<Node>, spell_out: bool) -> Walk<Vec<Facts>> {
-        let mut all = Vec::new();
-        for mut node in std::mem::take(nodes) {
-            if !tree::is_star(&node) {
-                all.push(self.expression(&mut node)?);
-                nodes.push(node);
-                continue;
-            }
-            let star = self.star(&mut node, spell_out)?;
-            match star.expansion {
-                Some(columns) => nodes.extend(columns),
-                None => nodes.push(node),
-            }
-            all.extend(star.columns.into_iter().map(|(_, facts)| facts).chain(star.rest));
-            require_width(all.len(), "ROW expressions")?;
-        }
-        Ok(all)
     }
 }
 

@@ -5,6 +5,7 @@ mod cast;
 mod column;
 mod document;
 mod facts;
+mod field;
 mod operator;
 mod sublink;
 
