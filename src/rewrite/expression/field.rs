@@ -4,12 +4,16 @@ use super::Facts;
 use crate::catalog::Volatility;
 use crate::catalog::types::OPAQUE;
 use crate::rewrite::Refusal;
+use crate::rewrite::scope::Shape;
 use crate::rewrite::walker::{Walk, Walker, require_width};
 use crate::sql::{Kind, Node, ast, tree};
 
 impl Walker<'_> {
     pub(super) fn indirection(&mut self, steps: &mut ast::AIndirection) -> Walk<Facts> {
         let mut facts = self.optional(&mut steps.arg)?;
+        if self.has_aliased_fields(&facts) {
+            facts.type_oid = OPAQUE;
+        }
         for step in &mut steps.indirection {
             let field = |name| self.catalog.fields(facts.type_oid)?.iter().find(|field| field.name == name);
             facts = match &mut step.node {
@@ -27,6 +31,18 @@ impl Walker<'_> {
             };
         }
         Ok(facts)
+    }
+
+    /// Whether `value` may be the whole row of an entry whose columns have aliases. PostgreSQL then knows its fields
+    /// by those, and not by the names in its type.
+    fn has_aliased_fields(&self, value: &Facts) -> bool {
+        let Some(fields) = self.catalog.fields(value.type_oid) else { return false };
+        self.in_sight().flatten().any(|item| {
+            item.row_type == value.type_oid
+                && matches!(item.shape, Shape::Table | Shape::Derived)
+                && item.reads.iter().any(|read| value.reads.contains(read))
+                && !item.columns.iter().map(|column| &column.name).eq(fields.iter().map(|field| &field.name))
+        })
     }
 
     /// Walks a list in which `t.*` stands for the columns of `t`.
