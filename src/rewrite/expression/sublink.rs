@@ -17,7 +17,9 @@ impl Walker<'_> {
         let output = self.select(select, Place::INNER)?;
         // GROUP BY and DISTINCT match expressions by their text, so equal sub-selects must get equal aliases.
         self.aliases = aliases;
-        let risky = self.tally.hazards != hazards;
+        // One that locks rows is never merged into the query around it, so nothing of it reaches that query's rows.
+        let is_apart = self.level().always_asks && output.outer.is_empty() && !select.locking_clause.is_empty();
+        let risky = self.tally.hazards != hazards && !is_apart;
         let facts = Facts { reads: output.outer.clone(), risky, lazy: true, ..Facts::of(OPAQUE, Varies::PerRow) };
         Ok((output, facts))
     }

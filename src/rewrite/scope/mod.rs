@@ -33,6 +33,8 @@ pub struct Level<'a> {
     pub equated: Equated,
     /// The columns of a rule's row that are named from past an entry whose columns are not known.
     pub named_past_unknown: Vec<Rc<Column>>,
+    /// What is walked is the level's only condition, and the sub-select in it runs whatever the rows hold.
+    pub always_asks: bool,
     pub aggregates: bool,
     pub windows: bool,
     pub returns_sets: bool,

@@ -12,7 +12,7 @@ use crate::rewrite::guard::Clause;
 use crate::rewrite::look_up::Equated;
 use crate::rewrite::query::Locks;
 use crate::rewrite::walker::{Walk, Walker};
-use crate::sql::{Kind, Node, ast, build};
+use crate::sql::{Kind, Node, ast, build, tree};
 
 impl<'a> Walker<'a> {
     pub(super) fn update(&mut self, update: &mut ast::UpdateStmt) -> Walk<Written> {
@@ -70,7 +70,11 @@ impl<'a> Walker<'a> {
             // The grammar allows no second condition.
             checks.splice(..0, rules.filter_checks.iter().map(|(_, check)| check.clone()));
         } else {
+            // So a queue's `WHERE id IN (SELECT … FOR UPDATE SKIP LOCKED)` needs no guard, and keeps its index.
+            self.level().always_asks =
+                from.is_empty() && target.layers.len() == 1 && condition.as_deref().is_some_and(compares_with_query);
             self.condition(condition, Clause::Where)?;
+            self.level().always_asks = false;
             build::restrict(condition, filters);
         }
         Ok((sources, checks))
@@ -159,6 +163,17 @@ impl<'a> Walker<'a> {
         assignments.push(build::target(unchanged, &column.name));
         Ok(())
     }
+}
+
+/// Whether `condition` is just a column compared with a sub-select.
+fn compares_with_query(condition: &Node) -> bool {
+    let is_query = |node: &Node| matches!(node.node, Some(Kind::SubLink(ref link)) if link.testexpr.is_none());
+    let column = match &condition.node {
+        Some(Kind::SubLink(link)) => link.testexpr.as_deref(),
+        Some(Kind::AExpr(operation)) if operation.rexpr.as_deref().is_some_and(is_query) => operation.lexpr.as_deref(),
+        _ => None,
+    };
+    column.and_then(tree::column_words).is_some()
 }
 
 /// The entries of a SET list or of a list of columns.
