@@ -31,6 +31,8 @@ pub async fn load(client: &mut Client) -> Result<Catalog, Error> {
         (include_str!("queries/columns.sql"), columns),
         (include_str!("queries/constraints.sql"), constraint),
         (include_str!("queries/indexes.sql"), index),
+        (include_str!("queries/keys.sql"), key),
+        (include_str!("queries/collations.sql"), collation),
         (include_str!("queries/triggers.sql"), trigger),
         (include_str!("queries/types.sql"), data_type),
         (include_str!("queries/functions.sql"), function),
@@ -114,6 +116,9 @@ fn relation(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
 
 fn columns(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
     let Some(relation) = catalog.relations.by_oid.get_mut(&row.try_get("attrelid")?) else { return Ok(()) };
+    if let Some(collation) = row.try_get("own_collation")? {
+        catalog.column_collations.insert((relation.oid, relation.columns.len()), collation);
+    }
     relation.columns.push(Column {
         name: row.try_get("attname")?,
         type_oid: row.try_get("atttypid")?,
@@ -151,6 +156,21 @@ fn index(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
     Ok(())
 }
 
+fn key(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    catalog.keys.entry(row.try_get("relation")?).or_default().push(row.try_get("columns")?);
+    Ok(())
+}
+
+fn collation(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let found = collation::CollationName {
+        schema: row.try_get("nspname")?,
+        name: row.try_get("collname")?,
+        is_deterministic: row.try_get("collisdeterministic")?,
+    };
+    catalog.collations.insert(row.try_get("oid")?, found);
+    Ok(())
+}
+
 fn trigger(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
     let Some(relation) = catalog.relations.by_oid.get_mut(&row.try_get("tgrelid")?) else { return Ok(()) };
     relation.triggers.push((row.try_get("tgname")?, row.try_get("tgfoid")?));
@@ -176,6 +196,7 @@ fn data_type(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
         preferred: row.try_get("typispreferred")?,
         array: row.try_get("typarray")?,
     };
+    catalog.type_collations.extend(row.try_get::<_, Option<Oid>>("collation")?.map(|collation| (found.oid, collation)));
     catalog.types.insert(found.oid, found.name.clone(), found);
     Ok(())
 }

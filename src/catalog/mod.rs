@@ -1,15 +1,19 @@
 //! The database's relations, types, functions and operators, as one immutable snapshot.
 
+mod collation;
 mod load;
 mod overload;
 mod path;
+mod resolve;
 pub mod types;
 
 use std::collections::HashMap;
 
+pub(crate) use collation::Collation;
 pub use load::{activity, fingerprint, load};
 pub use overload::Coercion;
 pub use path::SearchPath;
+pub(crate) use resolve::{Candidate, assumed_operands};
 pub use types::{Type, TypeKind};
 
 use crate::policy::TableName;
@@ -31,6 +35,11 @@ pub struct Catalog {
     casts: HashMap<(Oid, Oid), Cast>,
     /// The casts whose functions were not made by `initdb`.
     custom_casts: Vec<Cast>,
+    collations: HashMap<Oid, collation::CollationName>,
+    type_collations: HashMap<Oid, Oid>,
+    /// By relation and position, those that differ from their type's.
+    column_collations: HashMap<(Oid, usize), Oid>,
+    keys: HashMap<Oid, Vec<Vec<String>>>,
 }
 
 #[derive(Default, Clone)]
@@ -250,6 +259,12 @@ impl Catalog {
 
     pub fn custom_casts(&self) -> &[Cast] {
         &self.custom_casts
+    }
+
+    /// The columns by which each index or partition key of `relation`, or of its first child, finds rows.
+    pub(crate) fn keys(&self, relation: &Relation) -> impl Iterator<Item = &Vec<String>> {
+        let tables = [Some(relation.oid), relation.children.first().copied()];
+        tables.into_iter().filter_map(|oid| self.keys.get(&oid?)).flatten()
     }
 
     /// `relation` first, then all that it inherits from.

@@ -75,6 +75,32 @@ impl Catalog {
     pub fn accepts(&self, parameters: &[Oid], arguments: &[Oid]) -> bool {
         parameters.len() == arguments.len()
             && arguments.iter().zip(parameters).all(|(&from, &to)| self.implicit_coercion(from, to).is_some())
+            && self.has_one_element_type(parameters, arguments)
+    }
+
+    /// `anyelement`, `anyarray` and their like must stand for one type throughout a call.
+    fn has_one_element_type(&self, parameters: &[Oid], arguments: &[Oid]) -> bool {
+        let mut known = self.elements(parameters, arguments, false).filter(|&element| element != OPAQUE);
+        known.next().is_none_or(|first| known.all(|other| self.base(other) == self.base(first)))
+    }
+
+    /// What each argument says of the element type of one family of polymorphic types.
+    fn elements(&self, parameters: &[Oid], arguments: &[Oid], compatible: bool) -> impl Iterator<Item = Oid> {
+        parameters.iter().zip(arguments).filter_map(move |(&to, &from)| match self.polymorphic(to)? {
+            _ if from == UNKNOWN || self.is_compatible(to) != compatible => None,
+            Polymorphic::Anything => None,
+            _ if from == RECORD || self.is_polymorphic(from) => Some(OPAQUE),
+            Polymorphic::Element | Polymorphic::NonArray | Polymorphic::Enum => Some(from),
+            Polymorphic::Array => Some(self.element(from).unwrap_or(OPAQUE)),
+            Polymorphic::Range | Polymorphic::Multirange => match self.kind_of(self.base(from)) {
+                Some(TypeKind::Range { element }) => Some(*element),
+                _ => Some(OPAQUE),
+            },
+        })
+    }
+
+    fn is_compatible(&self, polymorphic: Oid) -> bool {
+        self.type_of(polymorphic).is_some_and(|found| found.name.starts_with("anycompatible"))
     }
 
     /// Keeps the best of `candidates`, all of which accept `arguments`.
@@ -95,6 +121,20 @@ impl Catalog {
         keep_best(&|parameters| count(parameters, &|from, to| from == to));
         keep_best(&|parameters| count(parameters, &|from, to| from == to || preferred_for(from, to)));
 
+        self.prefer_categories(candidates, parameters, arguments);
+
+        // Last, a quoted constant is taken to have the type of the other arguments, if that leaves one candidate.
+        let mut known = bases.iter().filter(|&&base| base != UNKNOWN);
+        if let Some(&first) = known.next().filter(|first| candidates.len() > 1 && known.all(|other| other == *first)) {
+            let fits = |candidate: &T| self.accepts(parameters(candidate), &vec![first; arguments.len()]);
+            if candidates.iter().filter(|candidate| fits(candidate)).count() == 1 {
+                candidates.retain(fits);
+            }
+        }
+    }
+
+    /// Keeps the candidates that take a string, or a preferred type, where the argument is a quoted constant.
+    fn prefer_categories<T>(&self, candidates: &mut Vec<T>, parameters: fn(&T) -> &[Oid], arguments: &[Oid]) {
         let mut wanted = Vec::new();
         for position in (0..arguments.len()).filter(|&position| arguments.get(position) == Some(&UNKNOWN)) {
             let offered: Vec<_> = candidates.iter().filter_map(|one| parameters(one).get(position).copied()).collect();
@@ -125,21 +165,21 @@ impl Catalog {
     /// The type of a result that is declared as `result`.
     pub fn result_type(&self, result: Oid, parameters: &[Oid], arguments: &[Oid]) -> Oid {
         let Some(shape) = self.polymorphic(result) else { return result };
-        let mut elements = parameters.iter().zip(arguments).filter_map(|(&to, &from)| match self.polymorphic(to)? {
-            _ if from == UNKNOWN => None,
-            Polymorphic::Anything => None,
-            Polymorphic::Element | Polymorphic::NonArray | Polymorphic::Enum => Some(from),
-            Polymorphic::Array => Some(self.element(from).unwrap_or(OPAQUE)),
-            Polymorphic::Range | Polymorphic::Multirange => match self.kind_of(self.base(from)) {
-                Some(TypeKind::Range { element }) => Some(*element),
-                _ => Some(OPAQUE),
-            },
-        });
-        let element = elements.next().filter(|&first| elements.all(|other| other == first)).unwrap_or(OPAQUE);
+        let compatible = self.is_compatible(result);
+        let elements: Vec<_> = self.elements(parameters, arguments, compatible).collect();
+        let element = match elements.first() {
+            _ if compatible => self.common_type(&elements),
+            Some(&first) if elements.iter().all(|&other| other == first) => first,
+            _ => OPAQUE,
+        };
         match shape {
             Polymorphic::Element | Polymorphic::NonArray | Polymorphic::Enum => element,
             Polymorphic::Array => self.array_of(element),
-            Polymorphic::Anything | Polymorphic::Range | Polymorphic::Multirange => OPAQUE,
+            Polymorphic::Range | Polymorphic::Multirange => {
+                let mut same = parameters.iter().zip(arguments).filter(|&(&to, &from)| to == result && from != UNKNOWN);
+                same.next().map_or(OPAQUE, |(_, &from)| self.base(from))
+            }
+            Polymorphic::Anything => OPAQUE,
         }
     }
 

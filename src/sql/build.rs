@@ -218,6 +218,31 @@ pub fn offset_zero(query: ast::SelectStmt) -> ast::SelectStmt {
     ast::SelectStmt { limit_offset: boxed(integer(0)), limit_option: ast::LimitOption::Count.into(), ..query }
 }
 
+/// A fence: the planner neither merges such a query with the one around it nor moves a condition into it.
+///
+/// A plain `OFFSET 0` fences too, but until it has been converted to `bigint` it rules out a parallel plan.
+pub(crate) fn fenced(query: ast::SelectStmt) -> ast::SelectStmt {
+    let limit_offset = query.limit_offset.or_else(|| boxed(cast(text("0"), "pg_catalog", "int8")));
+    let is_plain = query.limit_option == i32::from(ast::LimitOption::Default);
+    let limit_option = if is_plain { ast::LimitOption::Count.into() } else { query.limit_option };
+    ast::SelectStmt { limit_offset, limit_option, ..query }
+}
+
+pub(crate) fn collate(value: Node, schema: &str, name: &str) -> Node {
+    let clause = ast::CollateClause { arg: boxed(value), collname: words([schema, name]), location: NOWHERE };
+    node(Kind::CollateClause(Box::new(clause)))
+}
+
+pub(crate) fn sort_by(key: Node) -> Node {
+    node(Kind::SortBy(Box::new(ast::SortBy {
+        node: boxed(key),
+        sortby_dir: ast::SortByDir::SortbyDefault.into(),
+        sortby_nulls: ast::SortByNulls::SortbyNullsDefault.into(),
+        location: NOWHERE,
+        ..Default::default()
+    })))
+}
+
 pub fn statement(query: ast::SelectStmt) -> Node {
     node(Kind::SelectStmt(Box::new(query)))
 }

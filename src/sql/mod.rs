@@ -16,8 +16,8 @@ pub use parse::{SyntaxError, parse, parse_expression, parse_statement, scan};
 pub use pg_query::NodeEnum as Kind;
 pub use pg_query::protobuf as ast;
 pub use pg_query::protobuf::Node;
-pub(crate) use print::printable;
 pub use print::{Layout, Printed, print};
+pub(crate) use print::{Outline, printable};
 pub use redact::{first_keyword, without_literals};
 pub use uses::{Call, TableUse, Uses, Verb};
 

@@ -78,6 +78,30 @@ parts! {
     RangeTableFunc { docexpr rowexpr namespaces columns; lateral alias location }
     RangeTableFuncCol { type_name colexpr coldefexpr; colname for_ordinality is_not_null location }
     ResTarget { indirection val; name location }
+    AArrayExpr { elements; list_start list_end location }
+    AExpr { lexpr rexpr; kind name rexpr_list_start rexpr_list_end location }
+    AIndirection { arg indirection; }
+    BoolExpr { args; xpr boolop location }
+    BooleanTest { arg; xpr booltesttype location }
+    CaseExpr { arg args defresult; xpr casetype casecollid location }
+    CaseWhen { expr result; xpr location }
+    CoalesceExpr { args; xpr coalescetype coalescecollid location }
+    CollateClause { arg; collname location }
+    FuncCall { args agg_order agg_filter over; funcname agg_within_group agg_star agg_distinct func_variadic funcformat
+        location }
+    GroupingSet { content; kind location }
+    InferClause { index_elems where_clause; conname location }
+    MinMaxExpr { args; xpr minmaxtype minmaxcollid inputcollid op location }
+    MultiAssignRef { source; colno ncolumns }
+    NamedArgExpr { arg; xpr name argnumber location }
+    NullTest { arg; xpr nulltesttype argisrow location }
+    RangeFunction { functions coldeflist; lateral ordinality is_rowsfrom alias }
+    // Its relation is an entry of FROM, and no expression.
+    RangeTableSample { args repeatable; relation method location }
+    RowExpr { args; xpr row_typeid row_format colnames location }
+    SortBy { node; sortby_dir sortby_nulls use_op location }
+    SubLink { testexpr subselect; xpr sub_link_type sub_link_id oper_name location }
+    TypeCast { arg type_name; location }
     XmlExpr { named_args args; xpr op name arg_names xmloption indent r#type typmod location }
     XmlSerialize { expr type_name; xmloption indent location }
 
@@ -100,6 +124,63 @@ parts! {
     JsonTableColumn { type_name pathspec columns on_empty on_error; coltype name format wrapper quotes location }
     JsonTablePathSpec { string; name name_location location }
     JsonValueExpr { raw_expr formatted_expr; format }
+}
+
+/// What a node of an expression holds.
+#[derive(Default)]
+pub(crate) struct Contents<'a> {
+    pub operands: Vec<&'a mut Node>,
+    pub types: Vec<&'a mut ast::TypeName>,
+}
+
+impl<'a> Contents<'a> {
+    /// `None` for a query, and for any node that is no part of an expression.
+    pub fn of(node: &'a mut Node) -> Option<Self> {
+        let mut contents = Self::default();
+        macro_rules! dispatch {
+            ($($kind:ident)* ; $($leaf:ident)*) => {
+                match &mut node.node {
+                    $(Some(Kind::$kind(node)) => contents.add(node.parts()),)*
+                    Some(Kind::WindowDef(window)) => contents.add(window.parts()),
+                    None $(| Some(Kind::$leaf(_)))* => {}
+                    Some(_) => return None,
+                }
+            };
+        }
+        dispatch! {
+            AArrayExpr AExpr AIndices AIndirection BoolExpr BooleanTest CaseExpr CaseWhen CoalesceExpr CollateClause
+            ColumnDef FuncCall GroupingFunc GroupingSet IndexElem InferClause JsonArgument JsonArrayAgg
+            JsonArrayConstructor JsonArrayQueryConstructor JsonFuncExpr JsonIsPredicate JsonKeyValue JsonObjectAgg
+            JsonObjectConstructor JsonParseExpr JsonScalarExpr JsonSerializeExpr JsonTable JsonTableColumn
+            JsonValueExpr List MinMaxExpr MultiAssignRef NamedArgExpr NullTest RangeFunction RangeTableFunc
+            RangeTableFuncCol RangeTableSample ResTarget RowExpr SortBy SubLink TypeCast XmlExpr XmlSerialize;
+            AConst AStar ColumnRef MergeSupportFunc ParamRef SetToDefault SqlvalueFunction String
+        }
+        Some(contents)
+    }
+
+    fn add(&mut self, parts: Vec<Part<'a>>) {
+        for part in parts {
+            match part {
+                Part::Node(node) => self.operands.push(node),
+                Part::Type(name) => self.types.push(name),
+                Part::Window(window) => {
+                    let ast::WindowDef {
+                        partition_clause,
+                        order_clause,
+                        start_offset,
+                        end_offset,
+                        name: _,
+                        refname: _,
+                        frame_options: _,
+                        location: _,
+                    } = window;
+                    self.operands.extend(partition_clause.iter_mut().chain(order_clause));
+                    self.operands.extend([start_offset, end_offset].into_iter().filter_map(|it| it.as_deref_mut()));
+                }
+            }
+        }
+    }
 }
 
 pub fn word(node: &Node) -> Option<&str> {

@@ -4,7 +4,7 @@ mod copy_options;
 mod outline;
 pub mod printable;
 
-use outline::Outline;
+pub(crate) use outline::Outline;
 use pg_query::DeparseOptions;
 
 use super::ast::{ParseResult, RawStmt};

@@ -8,11 +8,12 @@ use serde::ser::{self, Impossible};
 use crate::sql::{Node, SyntaxError};
 
 #[derive(Default)]
-pub struct Outline {
+pub(crate) struct Outline {
     pub shape: Vec<u8>,
     /// The `location` of each node, in the order of the walk.
     pub locations: Vec<i32>,
     in_location: bool,
+    limit: Option<usize>,
 }
 
 impl Outline {
@@ -22,7 +23,16 @@ impl Outline {
         Ok(outline)
     }
 
+    /// `None` if its shape has more than `limit` bytes, which takes no longer than those to find out.
+    pub fn within(node: &Node, limit: usize) -> Option<Self> {
+        let mut outline = Self { limit: Some(limit), ..Self::default() };
+        node.serialize(&mut outline).ok().map(|()| outline)
+    }
+
     fn number(&mut self, mut value: u64) -> Done {
+        if self.limit.is_some_and(|limit| self.shape.len() > limit) {
+            return Err(SyntaxError(String::new()));
+        }
         while value >= 0x80 {
             self.shape.push(value as u8 | 0x80);
             value >>= 7;
