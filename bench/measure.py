@@ -52,3 +52,30 @@ def require_same_rows(queries: list[tuple[Login, str]]) -> None:
     answers = {login.psql(sql) for login, sql in queries}
     if len(answers) != 1 or not min(answers).strip():
         raise AssertionError(f"the contenders disagree, or find nothing: {queries[0][1]}")
+
+
+def at_least(work: str, own: list[float], peer_name: str, peer: list[float], target: float) -> Row:
+    share = ratio(own, peer)
+    return Row(
+        work,
+        summary(own, "/s"),
+        peer_name,
+        summary(peer, "/s"),
+        f"{share:.2f}×",
+        f"≥ {target}×",
+        share >= target,
+        share,
+    )
+
+
+def faster(work: str, own: list[float], peer_name: str, peer: list[float], target: float | None) -> Row:
+    gain = ratio(peer, own)
+    goal, is_met = (f"≥ {target}×", gain >= target) if target else ("", None)
+    result = f"{gain:,.0f}× as fast" if gain >= 100 else f"{gain:.3g}× as fast"
+    return Row(work, summary(own, "ms"), peer_name, summary(peer, "ms"), result, goal, is_met, gain)
+
+
+def at_most(work: str, own: list[float], peer_name: str, peer: list[float], target: float, unit: str = "ms") -> Row:
+    share = ratio(own, peer)
+    result = f"{share:.2f}× its time"
+    return Row(work, summary(own, unit), peer_name, summary(peer, unit), result, f"≤ {target}×", share <= target)

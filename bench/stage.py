@@ -8,12 +8,16 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import psycopg
+from psycopg.rows import TupleRow
+
 HERE = Path(__file__).resolve().parent
-XDS = os.environ.get("XDS_BINARY", str(HERE.parent / "target" / "release" / "xds"))
+# Absolute, since servers start in another folder.
+XDS = os.path.abspath(os.environ.get("XDS_BINARY") or HERE.parent / "target" / "release" / "xds")
 SERVICE = "xds_service"
 PASSWORD = "bench"
 # PostgreSQL and PgBouncer refuse to run as root.
@@ -44,6 +48,10 @@ class Login:
         command = [tool("psql"), "-XAtq", "-v", "ON_ERROR_STOP=1", self.url()]
         return subprocess.run(command, input=sql, text=True, stdout=subprocess.PIPE, check=True).stdout
 
+    def connect(self) -> psycopg.Connection[TupleRow]:
+        """Prepares nothing by itself, so each statement is planned whenever it runs."""
+        return psycopg.connect(self.url(), autocommit=True, prepare_threshold=None)
+
 
 @dataclass(frozen=True)
 class Server:
@@ -56,6 +64,11 @@ class Server:
         if not found:
             raise LookupError(f"the kernel does not report {field}")
         return int(found[1])
+
+    def cpu_seconds_off_main_thread(self) -> float:
+        # Linux's number for a process's CPU clock, as in clock_getcpuclockid. It also counts threads that have ended.
+        whole = time.clock_gettime(~self.pid << 3 | 2)
+        return whole - int(Path(f"/proc/{self.pid}/schedstat").read_text().split()[0]) / 1e9
 
 
 @contextlib.contextmanager
@@ -86,8 +99,8 @@ def listening(command: list[str], port: int, user: str | None = None) -> Iterato
 
 
 @contextlib.contextmanager
-def postgresql() -> Iterator[int]:
-    """Yields the port of a cluster that holds the data."""
+def postgresql(jit: str | None) -> Iterator[int]:
+    """Yields the port of a cluster that has the service account and no data."""
     with folder() as home:
         port = free_port()
 
@@ -99,19 +112,20 @@ def postgresql() -> Iterator[int]:
         settings = (
             f"port={port} listen_addresses=127.0.0.1 unix_socket_directories={home} shared_buffers=1GB "
             "max_connections=1100 max_wal_size=8GB fsync=off synchronous_commit=off"
-        )
+        ) + (f" jit={jit}" if jit else "")
         control("pg_ctl", "-w", "-l", str(home / "log"), "-o", " ".join(f"-c {s}" for s in settings.split()), "start")
         try:
-            roles = "".join(f"CREATE ROLE {name} LOGIN;" for name in ("ann", "ann_tuned"))
-            Login(port, "postgres", "postgres").psql(
-                f"{roles} CREATE ROLE {SERVICE} LOGIN CREATEDB; CREATE DATABASE erp OWNER {SERVICE};"
-            )
-            owner = Login(port, SERVICE)
-            subprocess.run([tool("pgbench"), "-iq", "-s10", owner.url()], check=True, capture_output=True)
-            owner.psql((HERE / "data.sql").read_text())
+            Login(port, "postgres", "postgres").psql(f"CREATE ROLE {SERVICE} LOGIN")
             yield port
         finally:
             control("pg_ctl", "-m", "immediate", "stop")
+
+
+def create_database(cluster: int, name: str, native_users: Iterable[str] = ()) -> Login:
+    """Returns the login of its owner, the service account."""
+    roles = "".join(f"CREATE ROLE {user} LOGIN;" for user in native_users)
+    Login(cluster, "postgres", "postgres").psql(f"{roles} CREATE DATABASE {name} OWNER {SERVICE};")
+    return Login(cluster, SERVICE, name)
 
 
 @contextlib.contextmanager
@@ -130,14 +144,16 @@ def pgbouncer(upstream: int) -> Iterator[Server]:
 
 
 @contextlib.contextmanager
-def proxy(upstream: Login, policies: str, roles: dict[str, str]) -> Iterator[Server]:
+def proxy(
+    upstream: Login, policies: str, roles: dict[str, str], binary: str = XDS, flags: Iterable[str] = ()
+) -> Iterator[Server]:
     """`roles` has each user's one role."""
-    verifier = subprocess.check_output([XDS, "password"], input=PASSWORD, text=True).strip()
+    verifier = subprocess.check_output([binary, "password"], input=PASSWORD, text=True).strip()
     users = "".join(f"  {user}: {{roles: [{role}], password: '{verifier}'}}\n" for user, role in roles.items())
     with folder() as home:
         (home / "policies.yaml").write_text(policies)
         (home / "users.yaml").write_text(f"users:\n{users}")
         port = free_port()
-        command = [XDS, "serve", "--policies", str(home), "--upstream", upstream.url(), "--listen", f"127.0.0.1:{port}"]
-        with listening(command, port) as server:
+        places = ["--policies", str(home), "--upstream", upstream.url(), "--listen", f"127.0.0.1:{port}"]
+        with listening([binary, "serve", *places, *flags], port) as server:
             yield server

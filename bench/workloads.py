@@ -1,26 +1,17 @@
-"""The work that is measured, a function for each kind."""
+"""The work that is measured beside PgBouncer and native row security, a function for each kind."""
 
 import functools
 import resource
 import statistics
 import subprocess
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import stage
-from measure import Effort, Row, alternate, ratio, require_same_rows, summary
-from pgbench import Load, steady_throughputs, throughput
+from bench import POLICIES, ROLES, Bench
+from measure import Row, alternate, at_least, at_most, faster, ratio, require_same_rows, summary
+from pgbench import Load, steady_throughputs
 from stage import SERVICE, Login
-
-ROLES = {
-    "ann": "SalesRep",
-    "ann_construct": "RepWithConstruct",
-    "joins": "Manager",
-    "joins_construct": "ManagerWithConstruct",
-    "exporter": "Exporter",
-}
-POLICIES = (stage.HERE / "policies" / "bench.yaml").read_text()
 
 VISIBLE_ORDER = "\\set id 7 + 200 * random(0, 9999)\n"
 BY_KEY = "SELECT sales_id, amount, status FROM sales_table WHERE sales_id = :id"
@@ -29,6 +20,8 @@ BY_HAND = (
     " WHERE c.account_num = sales_table.cust_account AND g.user_id = 'ann')"
 )
 ITEM = "SELECT name, price FROM invent_table WHERE item_id = :id"
+BY_EXPRESSION = "SELECT sales_id, amount FROM sales_table WHERE lower(ref) = 'ref-1000007'"
+FIRST_ROWS = "SELECT sales_id, amount FROM sales_table ORDER BY sales_id LIMIT 50"
 REPORTS = {
     "total": "SELECT count(*), sum(amount) FROM sales_table",
     "GROUP BY": "SELECT status, count(*), avg(amount) FROM sales_table GROUP BY status ORDER BY status",
@@ -52,61 +45,23 @@ END;
 """
 
 
-@dataclass(frozen=True)
-class Bench:
-    database: int
-    pgbouncer: int
-    proxy: int
-    effort: Effort
-
-    def milliseconds(self, logins: list[Login], sql: str, preamble: str = "") -> list[list[float]]:
-        require_same_rows([(login, sql.replace(":id", "407")) for login in logins])
-        runs = [functools.partial(throughput, Load(login, preamble + sql), self.effort.seconds) for login in logins]
-        return [[1000 / rate for rate in rates] for rates in alternate(runs, self.effort.rounds)]
-
-    def interleaved(self, loads: list[Load]) -> list[list[float]]:
-        """For reads whose throughputs are close."""
-        return steady_throughputs(loads, self.effort.rounds * self.effort.seconds * len(loads))
-
-
-def at_least(work: str, own: list[float], peer_name: str, peer: list[float], target: float) -> Row:
-    share = ratio(own, peer)
-    return Row(
-        work,
-        summary(own, "/s"),
-        peer_name,
-        summary(peer, "/s"),
-        f"{share:.2f}×",
-        f"≥ {target}×",
-        share >= target,
-        share,
-    )
-
-
-def faster(work: str, own: list[float], peer_name: str, peer: list[float], target: float | None) -> Row:
-    gain = ratio(peer, own)
-    goal, is_met = (f"≥ {target}×", gain >= target) if target else ("", None)
-    result = f"{gain:,.0f}× as fast" if gain >= 100 else f"{gain:.3g}× as fast"
-    return Row(work, summary(own, "ms"), peer_name, summary(peer, "ms"), result, goal, is_met, gain)
-
-
-def look_ups(bench: Bench) -> Iterator[Row]:
-    proxy, bouncer = Login(bench.proxy, "ann"), Login(bench.pgbouncer, SERVICE)
-    for table, pick, own, peer in [
-        ("constrained", VISIBLE_ORDER, BY_KEY, BY_HAND),
+def compare_look_ups(bench: Bench, peer_name: str, peer: Login, peer_by_key: str, target: float) -> Iterator[Row]:
+    proxy = Login(bench.proxy, "ann")
+    for table, pick, own_sql, peer_sql in [
+        ("constrained", VISIBLE_ORDER, BY_KEY, peer_by_key),
         ("no policy", "\\set id random(1, 100000)\n", ITEM, ITEM),
     ]:
-        require_same_rows([(proxy, own.replace(":id", "407")), (bouncer, peer.replace(":id", "407"))])
+        require_same_rows([(proxy, own_sql.replace(":id", "407")), (peer, peer_sql.replace(":id", "407"))])
         for protocol in ("simple", "prepared"):
             for clients in (1, 8):
-                loads = [Load(proxy, pick + own, clients, protocol), Load(bouncer, pick + peer, clients, protocol)]
+                loads = [Load(proxy, pick + own_sql, clients, protocol), Load(peer, pick + peer_sql, clients, protocol)]
                 ours, theirs = bench.interleaved(loads)
                 work = f"by key, {table}, {protocol}, {clients} client{'s' * (clients > 1)}"
-                yield at_least(work, ours, "PgBouncer", theirs, 1.0)
+                yield at_least(work, ours, peer_name, theirs, target)
 
 
-def writes(bench: Bench) -> Iterator[Row]:
-    logins = [Login(bench.proxy, "ann"), Login(bench.pgbouncer, "ann")]
+def compare_writes(bench: Bench, peer_name: str, peer: Login, target: float) -> Iterator[Row]:
+    logins = [Login(bench.proxy, "ann"), peer]
     require_same_rows([(login, "SELECT count(*), max(aid) FROM pgbench_accounts") for login in logins])
 
     def steady(load: Load) -> float:
@@ -115,7 +70,15 @@ def writes(bench: Bench) -> Iterator[Row]:
     for protocol in ("simple", "prepared"):
         runs = [functools.partial(steady, Load(login, TPC_B, 4, protocol)) for login in logins]
         ours, theirs = alternate(runs, bench.effort.rounds)
-        yield at_least(f"TPC-B-like, {protocol}, 4 clients", ours, "PgBouncer and native", theirs, 0.9)
+        yield at_least(f"TPC-B-like, {protocol}, 4 clients", ours, peer_name, theirs, target)
+
+
+def look_ups(bench: Bench) -> Iterator[Row]:
+    return compare_look_ups(bench, "PgBouncer", Login(bench.pgbouncer, SERVICE), BY_HAND, 1.0)
+
+
+def writes(bench: Bench) -> Iterator[Row]:
+    return compare_writes(bench, "PgBouncer and native", Login(bench.pgbouncer, "ann"), 0.9)
 
 
 def reports(bench: Bench) -> Iterator[Row]:
@@ -124,25 +87,14 @@ def reports(bench: Bench) -> Iterator[Row]:
         ours, native = bench.milliseconds([proxy, Login(bench.database, "ann")], sql)
         yield faster(f"report: {name}", ours, "native", native, 12)
         ours, tuned = bench.milliseconds([proxy, expert], sql)
-        share = ratio(ours, tuned)
-        yield Row(
-            f"report: {name}",
-            summary(ours, "ms"),
-            "native, tuned",
-            summary(tuned, "ms"),
-            f"{share:.2f}× its time",
-            "≤ 1.1×",
-            share <= 1.1,
-        )
+        yield at_most(f"report: {name}", ours, "native, tuned", tuned, 1.1)
 
 
 def indexes(bench: Bench) -> Iterator[Row]:
     native = Login(bench.database, "ann")
-    sql = "SELECT sales_id, amount FROM sales_table WHERE lower(ref) = 'ref-1000007'"
-    ours, theirs = bench.milliseconds([Login(bench.proxy, "ann"), native], sql)
+    ours, theirs = bench.milliseconds([Login(bench.proxy, "ann"), native], BY_EXPRESSION)
     yield faster("by lower(ref), indexed", ours, "native", theirs, 100)
-    sql = "SELECT sales_id, amount FROM sales_table ORDER BY sales_id LIMIT 50"
-    ours, theirs = bench.milliseconds([Login(bench.proxy, "ann_construct"), native], sql)
+    ours, theirs = bench.milliseconds([Login(bench.proxy, "ann_construct"), native], FIRST_ROWS)
     yield faster("first 50 by key, with a construct", ours, "native", theirs, 1)
 
 
@@ -211,8 +163,7 @@ def scale(bench: Bench) -> Iterator[Row]:
     """Each policy has a primary table and nine constrained ones."""
 
     def prepare(tables: int) -> tuple[Login, str, dict[str, str]]:
-        Login(bench.database, SERVICE).psql(f"CREATE DATABASE scale{tables}")
-        owner = Login(bench.database, SERVICE, f"scale{tables}")
+        owner = stage.create_database(bench.cluster, f"scale{tables}")
         parent = "REFERENCES t{}".format
         owner.psql(
             "".join(
@@ -265,15 +216,3 @@ def scale(bench: Bench) -> Iterator[Row]:
         "the same, within 5%",
         growth <= 1.05,
     )
-
-
-WORKLOADS: list[Callable[[Bench], Iterator[Row]]] = [
-    look_ups,
-    writes,
-    reports,
-    indexes,
-    constructs,
-    copy_out,
-    idle_connections,
-    scale,
-]
