@@ -70,6 +70,8 @@ def steady_throughputs(loads: list[Load], seconds: int) -> list[list[float]]:
             if len(processes) > 1:
                 take_turns(processes, length)
         logs = [next(home.glob("pgbench_log.*")).read_text().splitlines() for home in homes]
+    if any(len(log) < WARM_UP + seconds for log in logs):
+        raise ChildProcessError("pgbench did not run for its whole time, as happens on a machine that is too busy")
     return [[int(line.split()[1]) * len(loads) for line in log[WARM_UP : WARM_UP + seconds]] for log in logs]
 
 
