@@ -1,7 +1,8 @@
 //! Credentials to a user.
 
+mod claims;
+mod decoy;
 mod directory;
-mod renewed;
 mod scram;
 mod signature;
 mod throttle;
@@ -13,15 +14,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use directory::{Directory, DirectoryOptions};
-pub use renewed::Renewed;
 pub use scram::new_verifier;
 pub(crate) use scram::random_password;
 pub use token::{TokenOptions, Tokens};
 
+use self::decoy::Decoys;
 use self::throttle::Throttle;
 use crate::access::{Identity, Roster};
 use crate::policy::{Verifier, group_key};
 use crate::wire::backend::{self, authentication};
+pub use crate::wire::renewed::Renewed;
 use crate::wire::{Malformed, Peer, Reader, tls};
 
 /// As in PostgreSQL. A token with many groups is long.
@@ -32,6 +34,7 @@ pub struct Logins {
     directory: Option<Directory>,
     tokens: Option<Tokens>,
     throttle: Throttle,
+    pub(crate) decoys: Decoys,
 }
 
 /// The connection over which a client logs in.
@@ -64,8 +67,21 @@ pub enum Rejection {
     TooManyFailures,
 }
 
-fn wrong(reason: &str) -> Rejection {
-    Rejection::Wrong(reason.into())
+/// Why a client does not get in.
+pub(crate) enum Denial {
+    Rejected(Rejection),
+    /// The password or token is right, so the client may be told this cause.
+    PartialGroups(String),
+}
+
+impl From<Rejection> for Denial {
+    fn from(rejection: Rejection) -> Self {
+        Self::Rejected(rejection)
+    }
+}
+
+fn wrong(reason: &str) -> Denial {
+    Rejection::Wrong(reason.into()).into()
 }
 
 impl Proof {
@@ -94,7 +110,7 @@ impl Method {
 
 impl Logins {
     pub fn new(directory: Option<Directory>, tokens: Option<Tokens>) -> Self {
-        Self { directory, tokens, throttle: Throttle::default() }
+        Self { directory, tokens, throttle: Throttle::default(), decoys: Decoys::default() }
     }
 
     /// The exchange depends on the channel alone, so that it tells nothing of the user.
@@ -105,23 +121,40 @@ impl Logins {
         user: &str,
         roster: &Roster,
     ) -> io::Result<Result<Proof, Rejection>> {
+        Ok(self.admit(client, channel, user, roster).await?.map_err(|denial| match denial {
+            Denial::Rejected(rejection) => rejection,
+            Denial::PartialGroups(cause) => Rejection::Wrong(cause),
+        }))
+    }
+
+    /// Like [`Self::log_in`], but tells missing groups from a wrong password.
+    pub(crate) async fn admit(
+        &self,
+        client: &mut Peer,
+        channel: &Channel,
+        user: &str,
+        roster: &Roster,
+    ) -> io::Result<Result<Proof, Denial>> {
         let declared = roster.model.users.get(user);
         let verifier = declared.and_then(|user| user.password.as_ref());
+        // It is made for every user, so that the time that this takes tells nothing.
+        let decoy = self.decoys.verifier(user, roster.model.users.values().filter_map(|user| user.password.as_ref()));
+        let (known, has_password) = (verifier.cloned().unwrap_or(decoy), verifier.is_some());
         let is_private = channel.tls.is_some() || channel.is_local;
         let mut last_message = Vec::new();
         let verdict = if is_private && (self.directory.is_some() || self.tokens.is_some()) {
             let secret = ask_for_password(client).await?;
             match self.throttle.is_jammed(channel.address, user) {
-                true => return Ok(Err(Rejection::TooManyFailures)),
-                false => self.judge(user, &secret, verifier).await,
+                true => return Ok(Err(Rejection::TooManyFailures.into())),
+                false => self.judge(user, &secret, known, has_password).await,
             }
         } else {
-            match scram::exchange(client, user, verifier, channel.tls.as_deref()).await? {
+            match scram::exchange(client, known, channel.tls.as_deref()).await?.filter(|_| has_password) {
                 Some(signature) => {
                     backend::authentication(&mut last_message, authentication::SASL_FINAL, signature.as_bytes());
                     Ok(Proof::new(user, Method::Password, [""; 0]))
                 }
-                None if verifier.is_some() => Err(wrong("the password is wrong")),
+                None if has_password => Err(wrong("the password is wrong")),
                 None if is_private => Err(wrong("the files have no password for this user")),
                 None => Err(wrong("the files have no password for this user, and other logins need TLS")),
             }
@@ -133,27 +166,29 @@ impl Logins {
             )),
         });
         if !self.throttle.take_turn(channel.address, user, verdict.is_ok()).await {
-            return Ok(Err(Rejection::TooManyFailures));
+            return Ok(Err(Rejection::TooManyFailures.into()));
         }
         Ok(verdict.inspect(|_| client.output.extend(last_message)))
     }
 
-    async fn judge(&self, user: &str, secret: &[u8], verifier: Option<&Verifier>) -> Result<Proof, Rejection> {
+    /// `known` is a decoy unless the user has a password in the files.
+    async fn judge(&self, user: &str, secret: &[u8], known: Verifier, has_password: bool) -> Result<Proof, Denial> {
         // To a directory, an empty password asks for an anonymous login, which succeeds.
         let secret = std::str::from_utf8(secret).ok().filter(|secret| !secret.is_empty());
         let secret = secret.ok_or_else(|| wrong("the password is empty, or not in UTF-8"))?;
-        if scram::verify(user, secret, verifier).await {
+        if scram::verify(secret, known).await && has_password {
             return Ok(Proof::new(user, Method::Password, [""; 0]));
         }
-        let is_local = verifier.is_some();
         let verdict = match (&self.tokens, &self.directory) {
             (Some(tokens), _) if token::looks_like_one(secret) => tokens.check(user, secret),
             // It is asked all the same, so that neither its delay nor its absence tells who is in the files.
-            (_, Some(directory)) => directory.check(user, Some(secret).filter(|_| !is_local)).await,
+            (_, Some(directory)) => directory.check(user, Some(secret).filter(|_| !has_password)).await,
             _ => Err(wrong("the files have no password for this user")),
         };
         match verdict {
-            Ok(_) | Err(Rejection::Wrong(_)) if is_local => Err(wrong("the password is not the one in the files")),
+            Ok(_) | Err(Denial::Rejected(Rejection::Wrong(_)) | Denial::PartialGroups(_)) if has_password => {
+                Err(wrong("the password is not the one in the files"))
+            }
             verdict => verdict,
         }
     }

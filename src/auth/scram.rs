@@ -1,10 +1,8 @@
 //! SCRAM-SHA-256, against the verifiers in the policy files.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::sync::LazyLock;
 
-use pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramSecret, ScramServerAuth, gen_salted_password};
+use pgwire::api::auth::sasl::scram::{ScramSecret, ScramServerAuth, gen_salted_password};
 use postgres_protocol::authentication::sasl::{SCRAM_SHA_256, SCRAM_SHA_256_PLUS};
 use ring::{digest, hmac};
 
@@ -23,27 +21,21 @@ pub fn new_verifier(password: &str) -> String {
     postgres_protocol::password::scram_sha_256(password.as_bytes())
 }
 
-/// Whether a password that came as it is fits the verifier. Without one it takes just as long.
-pub async fn verify(user: &str, password: &str, verifier: Option<&Verifier>) -> bool {
-    let (known, password) = (verifier.cloned().unwrap_or_else(|| decoy(user)), password.to_owned());
+/// Whether a password that came as it is fits the verifier.
+pub async fn verify(password: &str, known: Verifier) -> bool {
+    let password = password.to_owned();
     let fits = tokio::task::spawn_blocking(move || {
         let salted = gen_salted_password(&password, &known.salt, known.iterations as usize);
         let client_key = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &salted), b"Client Key");
         digest::digest(&digest::SHA256, client_key.as_ref()).as_ref() == known.stored_key
     });
-    fits.await.unwrap_or(false) && verifier.is_some()
+    fits.await.unwrap_or(false)
 }
 
-/// The server's last message, if the client knows the password. Without a verifier it gets the whole exchange all
-/// the same, so that an unknown user looks like a wrong password.
-pub async fn exchange(
-    client: &mut Peer,
-    user: &str,
-    verifier: Option<&Verifier>,
-    tls: Option<&tls::Server>,
-) -> io::Result<Option<String>> {
+/// The server's last message, if the client knows the password.
+pub async fn exchange(client: &mut Peer, known: Verifier, tls: Option<&tls::Server>) -> io::Result<Option<String>> {
     let mut server = ScramServerAuth::new();
-    let can_bind = tls.is_some_and(|tls| server.configure_certificate(&tls.pem).is_ok());
+    let can_bind = tls.is_some_and(|tls| tls.can_bind() && server.configure_certificate(&tls.pem).is_ok());
     let mechanisms = if can_bind { &[SCRAM_SHA_256_PLUS, SCRAM_SHA_256][..] } else { &[SCRAM_SHA_256] };
     backend::authentication(&mut client.output, authentication::SASL, (mechanisms.join("\0") + "\0\0").as_bytes());
     let first = response(client).await?;
@@ -52,7 +44,6 @@ pub async fn exchange(
     if !mechanisms.iter().any(|mechanism| mechanism.as_bytes() == chosen) {
         return Err(Malformed("client selected an invalid SASL authentication mechanism").into());
     }
-    let known = verifier.cloned().unwrap_or_else(|| decoy(user));
     let secret = ScramSecret::Verifier {
         salt: known.salt,
         iterations: known.iterations as usize,
@@ -64,7 +55,7 @@ pub async fn exchange(
     backend::authentication(&mut client.output, authentication::SASL_CONTINUE, challenge.as_bytes());
 
     let proof = exchange.on_client_final_message(&response(client).await?).ok();
-    Ok(proof.filter(|signature| verifier.is_some() && signature.starts_with("v=")))
+    Ok(proof.filter(|signature| signature.starts_with("v=")))
 }
 
 async fn response(client: &mut Peer) -> io::Result<Vec<u8>> {
@@ -72,11 +63,4 @@ async fn response(client: &mut Peer) -> io::Result<Vec<u8>> {
         (b'p', body) => Ok(body),
         _ => Err(Malformed("expected SASL response").into()),
     }
-}
-
-/// Like a real user's, its salt is the same at each attempt.
-fn decoy(user: &str) -> Verifier {
-    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-    let salt = [0, 1].into_iter().flat_map(|half| KEY.hash_one((half, user)).to_le_bytes()).collect();
-    Verifier { iterations: SCRAM_ITERATIONS as u32, salt, stored_key: rand::random(), server_key: rand::random() }
 }

@@ -3,15 +3,14 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use jsonwebtoken::errors::ErrorKind;
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
-use jsonwebtoken::{AlgorithmFamily, DecodingKey, Validation};
+use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
 use serde_json::Value;
 
-use super::{Method, Proof, Rejection, Renewed, signature, wrong};
-
-/// How far the issuer's clock may be from ours.
-const LEEWAY_SECONDS: u64 = 30;
+use super::claims::Claims;
+use super::{Denial, Method, Proof, Renewed, signature, wrong};
 
 pub struct TokenOptions {
     pub keys: PathBuf,
@@ -40,61 +39,52 @@ pub fn looks_like_one(password: &str) -> bool {
 
 impl Tokens {
     pub fn new(options: TokenOptions) -> Result<Self, String> {
-        signature::install();
         let file = options.keys.clone();
         Ok(Self { keys: Renewed::new(vec![file.clone()], move || read_keys(&file))?, options })
     }
 
-    pub(super) fn check(&self, user: &str, token: &str) -> Result<Proof, Rejection> {
+    pub(super) fn check(&self, user: &str, token: &str) -> Result<Proof, Denial> {
         let claims = self.claims(token).map_err(wrong)?;
-        if claim(&claims, &self.options.user_claim).and_then(Value::as_str) != Some(user) {
+        let now = chrono::Utc::now().timestamp() as f64;
+        claims.check(&self.options.issuer, &self.options.audience, now).map_err(wrong)?;
+        if claims.get(&self.options.user_claim).and_then(Value::as_str) != Some(user) {
             return Err(wrong("the token is for another user, or lacks the user claim"));
         }
-        let groups = match claim(&claims, &self.options.groups_claim) {
-            Some(Value::Array(groups)) => groups.as_slice(),
-            one => one.map(std::slice::from_ref).unwrap_or_default(),
-        };
-        Ok(Proof::new(user, Method::Token, groups.iter().filter_map(Value::as_str)))
+        let groups = claims.groups(&self.options.groups_claim).map_err(Denial::PartialGroups)?;
+        Ok(Proof::new(user, Method::Token, groups))
     }
 
-    /// The error is our own text, since the library's can quote the token.
-    fn claims(&self, token: &str) -> Result<Value, &'static str> {
-        let header = jsonwebtoken::decode_header(token).map_err(|_| "the token is malformed, or not signed")?;
-        if header.crit.is_some() {
+    /// `jsonwebtoken` reads only the keys, since it rejects a header with a list or a number in a field of the
+    /// issuer's own. No error quotes the token.
+    fn claims(&self, token: &str) -> Result<Claims, &'static str> {
+        const MALFORMED: &str = "the token is malformed, or not signed";
+        let decode = |part: &str| BASE64_URL_SAFE_NO_PAD.decode(part).map_err(|_| MALFORMED);
+        let read = |part: &str| serde_json::from_slice::<Value>(&decode(part)?).map_err(|_| MALFORMED);
+        let (message, signature) = token.rsplit_once('.').ok_or(MALFORMED)?;
+        let (header, body) = message.split_once('.').ok_or(MALFORMED)?;
+        let (header, signature) = (read(header)?, decode(signature)?);
+        let [algorithm, id] = ["alg", "kid"].map(|name| header.get(name).and_then(Value::as_str));
+        let algorithm: Algorithm = algorithm.and_then(|name| name.parse().ok()).ok_or(MALFORMED)?;
+        if header.get("crit").is_some() {
             return Err("the token has a critical extension");
         }
-        let mut validation = Validation::new(header.alg);
-        validation.set_required_spec_claims(&["exp", "iss", "aud"]);
-        validation.set_issuer(&[&self.options.issuer]);
-        validation.set_audience(&[&self.options.audience]);
-        (validation.validate_nbf, validation.leeway) = (true, LEEWAY_SECONDS);
 
         // The token's header only chooses among what the file allows.
         let fits = |key: &&Key| {
-            key.public.family().algorithms().contains(&header.alg)
-                && key.algorithm.as_ref().is_none_or(|own| own.parse().ok() == Some(header.alg))
-                && key.id.as_ref().zip(header.kid.as_ref()).is_none_or(|(own, named)| own == named)
+            key.public.family().algorithms().contains(&algorithm)
+                && key.algorithm.as_ref().is_none_or(|own| own.parse().ok() == Some(algorithm))
+                && key.id.as_ref().zip(id).is_none_or(|(own, named)| own == named)
         };
-        let mut reason = "no key has the token's id and algorithm";
-        for key in self.keys.get().iter().filter(fits) {
-            match jsonwebtoken::decode(token, &key.public, &validation).map_err(|error| error.into_kind()) {
-                Ok(decoded) => return Ok(decoded.claims),
-                Err(ErrorKind::InvalidSignature) => reason = "the token's signature is wrong",
-                Err(ErrorKind::ExpiredSignature) => return Err("the token has expired"),
-                Err(ErrorKind::ImmatureSignature) => return Err("the token is not valid yet"),
-                Err(ErrorKind::InvalidIssuer) => return Err("the token has another issuer"),
-                Err(ErrorKind::InvalidAudience) => return Err("the token has another audience"),
-                Err(ErrorKind::MissingRequiredClaim(_)) => return Err("the token lacks `exp`, `iss` or `aud`"),
-                Err(_) => return Err("the token is malformed"),
-            }
+        let keys = self.keys.get();
+        let keys = Vec::from_iter(keys.iter().filter(fits));
+        if keys.is_empty() {
+            return Err("no key has the token's id and algorithm");
         }
-        Err(reason)
+        if !keys.iter().any(|key| signature::is_right(algorithm, &key.public, message.as_bytes(), &signature)) {
+            return Err("the token's signature is wrong");
+        }
+        Ok(Claims { body: read(body)?, header })
     }
-}
-
-/// `name` is a claim, or a path such as `realm_access.roles`.
-fn claim<'a>(claims: &'a Value, name: &str) -> Option<&'a Value> {
-    claims.get(name).or_else(|| name.split('.').try_fold(claims, |value, part| value.get(part)))
 }
 
 /// Issuers list keys for other uses in the same file, and those are passed over.

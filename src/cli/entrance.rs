@@ -10,6 +10,7 @@ use crate::auth::{Directory, DirectoryOptions, Logins, Renewed, TokenOptions, To
 use crate::session::Entrance;
 use crate::wire::tls;
 
+const MIN_SECRET_BYTES: usize = 16;
 const GROUP_FILTER: &str = "(|(member={dn})(uniqueMember={dn})(memberUid={user}))";
 
 #[derive(Args)]
@@ -27,6 +28,9 @@ pub struct EntranceFlags {
     /// Load balancers that send a header of the PROXY protocol, version 2
     #[arg(long, env = "XDS_PROXY_PROTOCOL_FROM", value_name = "IP,...", value_delimiter = ',')]
     proxy_protocol_from: Vec<IpAddr>,
+    /// Makes the SCRAM salts of unknown users; the same on all instances [default: the database's system identifier]
+    #[arg(long, env = "XDS_SALT_SECRET", value_name = "TEXT", hide_env_values = true, allow_hyphen_values = true)]
+    salt_secret: Option<String>,
 
     /// The directory's servers, as ldap:// or ldaps:// URLs, tried in order
     #[arg(long, env = "XDS_LDAP_URL", value_name = "URL,...", value_delimiter = ',', requires = "ldap_base")]
@@ -98,11 +102,18 @@ impl EntranceFlags {
         let tokens = self.jwt_keys.zip(self.jwt_issuer.zip(self.jwt_audience)).map(|(keys, (issuer, audience))| {
             Tokens::new(TokenOptions { keys, issuer, audience, user_claim, groups_claim })
         });
+        let (tls, logins) = (tls.transpose()?, Logins::new(directory.transpose()?, tokens.transpose()?));
+        if let Some(secret) = &self.salt_secret {
+            if secret.len() < MIN_SECRET_BYTES {
+                return Err(format!("--salt-secret needs {MIN_SECRET_BYTES} characters; try `openssl rand -hex 16`"));
+            }
+            logins.decoys.settle(Some(secret));
+        }
         Ok(Entrance {
-            tls: tls.transpose()?,
+            tls,
             allows_plaintext: self.allow_plaintext,
             balancers: self.proxy_protocol_from.iter().map(IpAddr::to_canonical).collect(),
-            logins: Logins::new(directory.transpose()?, tokens.transpose()?),
+            logins,
         })
     }
 }

@@ -12,7 +12,7 @@ use super::relay::Relay;
 use super::settings::State;
 use super::{Phase, Session, Shared, Snapshot, arrival};
 use crate::access::Identity;
-use crate::auth::{Proof, Rejection};
+use crate::auth::{Denial, Proof, Rejection};
 use crate::rewrite::{Environment, Fills, Refusal, Setting, Settings, check_setting};
 use crate::sql::Encoding;
 use crate::wire::backend::{self, authentication};
@@ -106,10 +106,11 @@ async fn log_in(client: &mut Peer, peer: SocketAddr, shared: &Shared, admitted: 
     let user = take(&mut arrival.parameters, "user");
     let user = user.ok_or_else(|| Refusal::new("28000", "no user name specified in startup packet"))?;
     let roster = shared.snapshots.current().roster.clone();
-    let proof = match shared.entrance.logins.log_in(client, &arrival.channel, &user, &roster).await? {
+    shared.entrance.logins.decoys.settle(shared.upstream.system_identifier());
+    let proof = match shared.entrance.logins.admit(client, &arrival.channel, &user, &roster).await? {
         Ok(proof) => proof,
-        Err(rejection) => {
-            let refusal = rejected(shared, &user, arrival.address, rejection);
+        Err(denial) => {
+            let refusal = rejected(shared, &user, arrival.address, denial);
             if let Some(trail) = Trail::new(shared, arrival.address, shortened(&user)) {
                 trail.login(shared, None, Some(&refusal.code))?;
             }
@@ -145,18 +146,22 @@ fn shortened(user: &str) -> &str {
     user.get(..user.floor_char_boundary(63)).unwrap_or_default()
 }
 
-fn rejected(shared: &Shared, user: &str, client: SocketAddr, rejection: Rejection) -> Refusal {
+fn rejected(shared: &Shared, user: &str, client: SocketAddr, denial: Denial) -> Refusal {
     shared.metrics.login_failures.inc();
-    let (reason, refusal) = match rejection {
-        Rejection::Wrong(reason) => {
+    let (reason, refusal) = match denial {
+        Denial::PartialGroups(cause) => {
+            let message = format!("the proxy cannot learn all the groups of user \"{user}\": {cause}");
+            (cause, Refusal::new("28000", message).hint("A missing group could mean a missing policy."))
+        }
+        Denial::Rejected(Rejection::Wrong(reason)) => {
             (reason, Refusal::new("28P01", format!("password authentication failed for user \"{user}\"")))
         }
-        Rejection::Unavailable(cause) => {
+        Denial::Rejected(Rejection::Unavailable(cause)) => {
             shared.metrics.directory_failures.inc();
             let refusal = Refusal::new("57P03", "the proxy cannot reach the directory").hint("Try again later.");
             (format!("cannot ask the directory at {cause}"), refusal)
         }
-        Rejection::TooManyFailures => {
+        Denial::Rejected(Rejection::TooManyFailures) => {
             let refusal = Refusal::new("28000", "too many failed logins from this address");
             (refusal.message.clone(), refusal.hint("Try again in ten seconds."))
         }

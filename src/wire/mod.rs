@@ -4,6 +4,7 @@ pub mod backend;
 pub mod balancer;
 pub mod frontend;
 mod peer;
+pub(crate) mod renewed;
 mod report;
 pub mod startup;
 pub mod tls;

@@ -93,6 +93,25 @@ pub fn split_options(options: &str) -> Result<Vec<(String, String)>, String> {
     Ok(settings)
 }
 
+/// A setting as it is written in `options`. `None` if PostgreSQL would read another name there: it ends a name at
+/// `=` and turns `-` into `_`, so `role=a.b` or `xds.user-id` would set what the client may not.
+pub(super) fn as_option(name: &str, value: &[u8]) -> Option<Vec<u8>> {
+    if name.contains(['=', '-']) {
+        return None;
+    }
+    let (setting, mut option) = ([name.as_bytes(), b"=", value].concat(), b"-c ".to_vec());
+    for (index, &byte) in setting.iter().enumerate() {
+        // Some systems take these two for spaces, also as parts of a character. To escape one spoils the UTF-8 for an
+        // endpoint that reads it, so that is done only where another option could start.
+        let could_split = matches!(byte, 0x85 | 0xA0) && setting.get(index + 1) == Some(&b'-');
+        if matches!(byte, b'\\' | b' ' | b'\t'..=b'\r') || could_split {
+            option.push(b'\\');
+        }
+        option.push(byte);
+    }
+    Some(option)
+}
+
 #[cfg(test)]
 mod tests {
     #[test]
@@ -103,5 +122,12 @@ mod tests {
             [("a", "1"), ("b", "x y"), ("c_d", "e=f")].map(|(name, value)| (name.into(), value.into()))
         );
         assert_eq!(super::split_options("-c a=1 -P"), Err("-P".into()));
+    }
+
+    #[test]
+    fn an_option_is_read_as_one_setting_in_any_locale() {
+        assert_eq!(super::as_option("a.b", br"x \y").unwrap(), br"-c a.b=x\ \\y");
+        assert_eq!(super::as_option("a.b", "àà-c".as_bytes()).unwrap(), b"-c a.b=\xC3\xA0\xC3\\\xA0-c");
+        assert_eq!([super::as_option("role=a.b", b"x"), super::as_option("xds.user-id", b"x")], [None, None]);
     }
 }

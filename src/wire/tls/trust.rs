@@ -3,42 +3,41 @@
 use std::path::Path;
 
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use tokio_rustls::rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use tokio_rustls::rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use tokio_rustls::rustls::server::ParsedCertificate;
-use tokio_rustls::rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use tokio_rustls::rustls::{DigitallySignedStruct, Error, PeerMisbehaved, SignatureScheme};
+use webpki::{EndEntityCert, KeyUsage, anchor_from_trusted_cert};
 use x509_cert::Certificate;
-use x509_cert::der::{Decode, Encode};
-use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::der::Decode;
+
+use super::algorithms::{ALL, Algorithm, SCHEMES, has_signed};
+use super::fault::Fault;
+use super::{Revocations, name};
 
 #[derive(Debug)]
 pub struct Trust {
     /// Without any, every certificate is accepted.
-    roots: Option<(RootCertStore, Vec<CertificateDer<'static>>)>,
+    roots: Option<Vec<CertificateDer<'static>>>,
     checks_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
+    revocations: Option<Revocations>,
 }
 
 impl Trust {
     pub fn anyone() -> Self {
-        let algorithms = super::provider().signature_verification_algorithms;
-        Self { roots: None, checks_name: false, algorithms }
+        Self { roots: None, checks_name: false, revocations: None }
     }
 
     pub fn file(roots: &Path, checks_name: bool) -> Result<Self, String> {
-        Ok(Self::of(super::certificates(roots)?, checks_name))
+        Ok(Self { roots: Some(super::certificates(roots)?), checks_name, revocations: None })
     }
 
     pub fn system() -> Result<Self, String> {
         let roots = Some(rustls_native_certs::load_native_certs().certs).filter(|roots| !roots.is_empty());
-        Ok(Self::of(roots.ok_or("this system has no trusted certificates")?, true))
+        let roots = roots.ok_or("this system has no trusted certificates")?;
+        Ok(Self { roots: Some(roots), checks_name: true, revocations: None })
     }
 
-    fn of(certificates: Vec<CertificateDer<'static>>, checks_name: bool) -> Self {
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(certificates.iter().cloned());
-        Self { roots: Some((store, certificates)), checks_name, ..Self::anyone() }
+    pub(crate) fn unless_in(self, revocations: Revocations) -> Self {
+        Self { revocations: Some(revocations), ..self }
     }
 }
 
@@ -47,28 +46,21 @@ impl ServerCertVerifier for Trust {
         &self,
         certificate: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
+        host: &ServerName<'_>,
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Some((store, listed)) = &self.roots else { return Ok(ServerCertVerified::assertion()) };
-        let (parsed, fields) = (ParsedCertificate::try_from(certificate)?, decode(certificate)?);
-        let fields = fields.tbs_certificate();
-        if listed.iter().any(|root| root == certificate) {
-            // A self-signed certificate, as PostgreSQL's manual makes it, is its own authority.
-            let [from, to] = [fields.validity().not_before, fields.validity().not_after];
-            if !(from.to_unix_duration().as_secs()..=to.to_unix_duration().as_secs()).contains(&now.as_secs()) {
-                return Err(CertificateError::Expired.into());
+        let Some(roots) = &self.roots else { return Ok(ServerCertVerified::assertion()) };
+        let chain = chain(certificate, intermediates, roots, now)?;
+        if let Some(revocations) = &self.revocations {
+            let chain = completed(&chain, roots)?;
+            // The last is a root, which is its own issuer.
+            for (certificate, issuer) in chain.iter().zip(chain.iter().skip(1).chain(chain.last())) {
+                revocations.check(certificate, issuer, now)?;
             }
-        } else {
-            verify_server_cert_signed_by_trust_anchor(&parsed, store, intermediates, now, self.algorithms.all)?;
         }
-        // The common name counts only where there are no alternative names.
-        let common_name = fields.subject().common_name().ok().flatten();
-        let is_named = matches!(fields.get_extension::<SubjectAltName>(), Ok(None))
-            && common_name.is_some_and(|own| own.value().eq_ignore_ascii_case(&name.to_str()));
-        if self.checks_name && !is_named {
-            verify_server_name(&parsed, name)?;
+        if self.checks_name {
+            name::check(&decode(certificate)?, &host.to_str())?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -79,26 +71,87 @@ impl ServerCertVerifier for Trust {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
+        verify_handshake(certificate, algorithms(signature.scheme), message, signature)
     }
 
-    /// By the bare key, so that `sslmode=require` takes a certificate of X.509 version 1 too.
     fn verify_tls13_signature(
         &self,
         message: &[u8],
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let key = decode(certificate)?.tbs_certificate().subject_public_key_info().to_der();
-        let key = key.map_err(|_| CertificateError::BadEncoding)?;
-        crypto::verify_tls13_signature_with_raw_key(message, &key.into(), signature, &self.algorithms)
+        use SignatureScheme::{RSA_PKCS1_SHA256, RSA_PKCS1_SHA384, RSA_PKCS1_SHA512};
+        // RFC 8446, section 4.4.3.
+        if [RSA_PKCS1_SHA256, RSA_PKCS1_SHA384, RSA_PKCS1_SHA512].contains(&signature.scheme) {
+            return Err(PeerMisbehaved::SignedHandshakeWithUnadvertisedSigScheme.into());
+        }
+        verify_handshake(certificate, algorithms(signature.scheme).take(1), message, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
+        SCHEMES.iter().map(|(scheme, _)| *scheme).collect()
     }
 }
 
-fn decode(certificate: &[u8]) -> Result<Certificate, Error> {
-    Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding.into())
+/// The verified way from the server's certificate to one of `roots`, with both ends.
+fn chain(
+    certificate: &CertificateDer<'_>,
+    intermediates: &[CertificateDer<'_>],
+    roots: &[CertificateDer<'_>],
+    now: UnixTime,
+) -> Result<Vec<Vec<u8>>, Fault> {
+    if roots.iter().any(|root| root == certificate) {
+        // A self-signed certificate, as PostgreSQL's manual makes it, is its own authority.
+        let validity = *decode(certificate)?.tbs_certificate().validity();
+        let [from, to] = [validity.not_before, validity.not_after];
+        if !(from.to_unix_duration().as_secs()..=to.to_unix_duration().as_secs()).contains(&now.as_secs()) {
+            return Err(Fault(format!("it has expired or is not valid yet: it lasts from {from} to {to}")));
+        }
+        return Ok(vec![certificate.to_vec()]);
+    }
+    let (roots, anchors): (Vec<_>, Vec<_>) =
+        roots.iter().filter_map(|root| Some((root, anchor_from_trusted_cert(root).ok()?))).unzip();
+    let parsed = EndEntityCert::try_from(certificate)?;
+    let path = parsed.verify_for_usage(&ALL, &anchors, intermediates, now, KeyUsage::server_auth(), None, None)?;
+    let root = roots.iter().zip(&anchors).find(|(_, anchor)| *anchor == path.anchor()).map(|(root, _)| root.to_vec());
+    let between = path.intermediate_certificates().map(|intermediate| intermediate.der().to_vec());
+    Ok([certificate.to_vec()].into_iter().chain(between).chain(root).collect())
+}
+
+/// A chain may end at an intermediate authority that is among `roots`, and the one above can have revoked that.
+fn completed(chain: &[Vec<u8>], roots: &[CertificateDer<'_>]) -> Result<Vec<Certificate>, Fault> {
+    let mut chain = chain.iter().map(|certificate| decode(certificate)).collect::<Result<Vec<_>, _>>()?;
+    let mut roots = Vec::from_iter(roots.iter().filter_map(|root| decode(root).ok()));
+    while let Some(last) = chain.last().filter(|last| !is_issuer(last, last)) {
+        let index = roots.iter().position(|root| is_issuer(root, last)).ok_or_else(|| {
+            let issuer = last.tbs_certificate().issuer();
+            Fault(format!("`sslrootcert` lacks \"{issuer}\", whose revocation list must be checked too"))
+        })?;
+        chain.push(roots.swap_remove(index));
+    }
+    Ok(chain)
+}
+
+fn is_issuer(authority: &Certificate, certificate: &Certificate) -> bool {
+    authority.tbs_certificate().subject() == certificate.tbs_certificate().issuer()
+}
+
+fn algorithms(scheme: SignatureScheme) -> impl Iterator<Item = &'static Algorithm> {
+    SCHEMES.iter().filter(move |(own, _)| *own == scheme).flat_map(|(_, algorithms)| algorithms)
+}
+
+fn verify_handshake(
+    certificate: &[u8],
+    algorithms: impl Iterator<Item = &'static Algorithm>,
+    message: &[u8],
+    signature: &DigitallySignedStruct,
+) -> Result<HandshakeSignatureValid, Error> {
+    match has_signed(&decode(certificate)?, algorithms, message, signature.signature()) {
+        true => Ok(HandshakeSignatureValid::assertion()),
+        false => Err(Fault::handshake_signature().into()),
+    }
+}
+
+fn decode(certificate: &[u8]) -> Result<Certificate, Fault> {
+    Certificate::from_der(certificate).map_err(|error| Fault(format!("it is malformed: {error}")))
 }

@@ -29,7 +29,7 @@ impl Upstream {
     }
 
     async fn cancel_at(&self, host: &Host, address: Option<SocketAddr>, key: &[u8]) -> io::Result<()> {
-        for &encryption in self.0.attempts {
+        for &encryption in self.0.tls.attempts {
             if let Ok((stream, _)) = self.encrypt(self.open(host, address, None).await?, host, encryption).await {
                 let mut peer = Peer::new(stream);
                 startup::write(&mut peer.output, startup::CANCEL, key);

@@ -3,14 +3,13 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use socket2::TcpKeepalive;
-use tokio_rustls::rustls::ClientConfig;
 
-use super::conninfo::Conninfo;
-use crate::wire::tls::{self, Trust};
+use super::conninfo::{Conninfo, Password};
+use super::encryption::Tls;
 
 const CONNECT_TIMEOUT: u32 = 10;
 /// Where Debian's and PostgreSQL's own builds put their sockets.
@@ -27,9 +26,7 @@ pub struct Config {
     pub connect_timeout: Duration,
     pub keepalive: Option<TcpKeepalive>,
     pub user_timeout: Option<Duration>,
-    /// The ways to connect to an address. The next is tried if the database turns the login down.
-    pub attempts: &'static [Encryption],
-    pub tls: Arc<ClientConfig>,
+    pub tls: Tls,
     pub channel_binding: Binding,
 }
 
@@ -38,22 +35,15 @@ pub struct Host {
     pub name: String,
     pub address: Option<IpAddr>,
     pub port: u16,
-    pub password: Option<String>,
+    pub password: Password,
+    /// Why the last connection went without TLS, if it was tried first.
+    pub fallback: Mutex<Option<String>>,
 }
 
 impl fmt::Display for Host {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.name, self.port)
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Encryption {
-    Off,
-    IfOffered,
-    Required,
-    /// Without asking first, as PostgreSQL accepts from version 17.
-    Direct,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,7 +77,10 @@ impl Config {
             .with_interval(seconds("keepalives_interval", 10)?)
             .with_retries(info.number("keepalives_count")?.filter(|&count| count > 0).unwrap_or(3));
         info.choice("gssencmode", &[("prefer", ()), ("disable", ())])?;
-        let (attempts, tls) = encryption(info)?;
+        // The proxy speaks version 3.0 to the database, which no maximum rules out.
+        info.choice("max_protocol_version", &[("3.0", ()), ("3.2", ()), ("latest", ())])?;
+        info.choice("min_protocol_version", &[("3.0", ())])?;
+        let tls = Tls::new(info)?;
         let targets = [
             ("any", Target::Any),
             ("read-write", Target::ReadWrite),
@@ -106,7 +99,6 @@ impl Config {
             keepalive: Some(keepalive).filter(|_| info.get("keepalives") != Some("0")),
             user_timeout: info.number("tcp_user_timeout")?.map(|time| Duration::from_millis(time.into())),
             channel_binding: info.choice("channel_binding", &bindings)?,
-            attempts,
             tls,
             user,
             database,
@@ -133,6 +125,7 @@ fn hosts(info: &Conninfo, database: &str, user: &str) -> Result<Vec<Host>, Strin
         Ok(Host {
             password: info.password([listed, &port.to_string(), database, user]),
             address: address.map(str::parse).transpose().map_err(|_| "`hostaddr` must be an IP address")?,
+            fallback: Mutex::default(),
             name: name.into(),
             port,
         })
@@ -142,42 +135,4 @@ fn hosts(info: &Conninfo, database: &str, user: &str) -> Result<Vec<Host>, Strin
 
 pub fn socket_path(folder: &str, port: u16) -> String {
     format!("{folder}/.s.PGSQL.{port}")
-}
-
-fn encryption(info: &Conninfo) -> Result<(&'static [Encryption], Arc<ClientConfig>), String> {
-    use Encryption::{Direct, IfOffered, Off, Required};
-    let modes = ["prefer", "disable", "allow", "require", "verify-ca", "verify-full"].map(|mode| (mode, mode));
-    let trusts_system = info.get("sslrootcert") == Some("system");
-    let mode = match (info.choice("sslmode", &modes)?, trusts_system) {
-        (mode, false) | (mode @ "verify-full", true) => mode,
-        _ if info.get("sslmode").is_none() => "verify-full",
-        _ => return Err("`sslrootcert=system` needs `sslmode=verify-full`".into()),
-    };
-    let attempts: &[_] = match (mode, info.choice("sslnegotiation", &[("postgres", false), ("direct", true)])?) {
-        ("disable" | "allow" | "prefer", true) => return Err("`sslnegotiation=direct` needs `sslmode=require`".into()),
-        ("disable", _) => &[Off],
-        ("allow", _) => &[Off, Required],
-        ("prefer", _) => &[IfOffered, Off],
-        (_, false) => &[Required],
-        (_, true) => &[Direct],
-    };
-    let file = |keyword, default| info.file(keyword, default).filter(|_| mode != "disable");
-    let trust = match file("sslrootcert", ".postgresql/root.crt") {
-        _ if trusts_system => Trust::system()?,
-        Some(roots) => Trust::file(&roots, mode == "verify-full")?,
-        None if mode.starts_with("verify") => {
-            return Err(format!("`sslmode={mode}` needs `sslrootcert`: a file of certificates, or `system`"));
-        }
-        None => Trust::anyone(),
-    };
-    let own = match (file("sslcert", ".postgresql/postgresql.crt"), file("sslkey", ".postgresql/postgresql.key")) {
-        (Some(certificate), Some(key)) => Some(tls::certified_key(&certificate, &key)?),
-        (Some(_), None) => return Err("`sslcert` needs `sslkey`".into()),
-        (None, _) => None,
-    };
-    let versions = [("TLSv1.2", false), ("TLSv1.3", true), ("TLSv1.1", false), ("TLSv1", false)];
-    let mut config = tls::client(trust, own, info.choice("ssl_min_protocol_version", &versions)?)?;
-    config.alpn_protocols = vec![tls::ALPN.into()];
-    config.enable_sni = info.get("sslsni") != Some("0");
-    Ok((attempts, Arc::new(config)))
 }

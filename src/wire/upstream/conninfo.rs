@@ -1,8 +1,8 @@
 //! libpq's connection strings: a URL or `key=value` pairs, with its variables and files for what they leave out.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::PathBuf;
+use std::{fs, io};
 
 use percent_encoding::percent_decode_str;
 
@@ -21,13 +21,19 @@ const KEYWORDS: &[(&str, &str)] = &[
     ("keepalives_idle", ""),
     ("keepalives_interval", ""),
     ("load_balance_hosts", "PGLOADBALANCEHOSTS"),
+    ("max_protocol_version", "PGMAXPROTOCOLVERSION"),
+    ("min_protocol_version", ""),
     ("options", "PGOPTIONS"),
     ("passfile", "PGPASSFILE"),
     ("password", "PGPASSWORD"),
     ("port", "PGPORT"),
     ("service", "PGSERVICE"),
+    ("ssl_max_protocol_version", "PGSSLMAXPROTOCOLVERSION"),
     ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION"),
     ("sslcert", "PGSSLCERT"),
+    ("sslcertmode", "PGSSLCERTMODE"),
+    ("sslcrl", "PGSSLCRL"),
+    ("sslcrldir", "PGSSLCRLDIR"),
     ("sslkey", "PGSSLKEY"),
     ("sslmode", "PGSSLMODE"),
     ("sslnegotiation", "PGSSLNEGOTIATION"),
@@ -38,16 +44,18 @@ const KEYWORDS: &[(&str, &str)] = &[
     ("user", "PGUSER"),
 ];
 /// Each client chooses these for itself, or they are about what the proxy never uses.
-const IGNORED: &[&str] =
-    &["application_name", "client_encoding", "fallback_application_name", "gsslib", "krbsrvname", "sslcompression"];
-/// To ignore one of these would drop a check that was asked for.
-const UNSUPPORTED: &[(&str, &str)] = &[
-    ("require_auth", "PGREQUIREAUTH"),
-    ("requirepeer", "PGREQUIREPEER"),
-    ("sslcrl", "PGSSLCRL"),
-    ("sslcrldir", "PGSSLCRLDIR"),
-    ("sslpassword", ""),
+const IGNORED: &[&str] = &[
+    "application_name",
+    "client_encoding",
+    "fallback_application_name",
+    "gssdelegation",
+    "gsslib",
+    "krbsrvname",
+    "sslcompression",
 ];
+/// To ignore one of these would drop a check that was asked for.
+const UNSUPPORTED: &[(&str, &str)] =
+    &[("require_auth", "PGREQUIREAUTH"), ("requirepeer", "PGREQUIREPEER"), ("sslpassword", "")];
 
 /// An error names keywords and never a value: a password with a stray character ends up in any of them.
 #[derive(Default)]
@@ -111,13 +119,41 @@ impl Conninfo {
     }
 
     /// `login` is the host, the port, the database and the user.
-    pub fn password(&self, login: [&str; 4]) -> Option<String> {
-        let from_file = || password_in(&fs::read_to_string(self.file("passfile", ".pgpass")?).ok()?, login);
-        self.get("password").map(Into::into).or_else(from_file)
+    pub fn password(&self, login: [&str; 4]) -> Password {
+        let file = self.get("passfile").map(PathBuf::from).or_else(|| in_home(".pgpass"));
+        let listed = || Password::Listed { file: file.unwrap_or_default(), login: login.map(Into::into) };
+        self.get("password").map_or_else(listed, |password| Password::Given(password.into()))
     }
 }
 
-fn in_home(name: &str) -> Option<PathBuf> {
+pub enum Password {
+    Given(String),
+    /// The file is read for each login, so that a password can be rotated.
+    Listed {
+        file: PathBuf,
+        login: [String; 4],
+    },
+}
+
+impl Password {
+    pub fn read(&self) -> io::Result<String> {
+        let (file, login) = match self {
+            Self::Given(password) => return Ok(password.clone()),
+            Self::Listed { file, login } => (file, login.each_ref().map(String::as_str)),
+        };
+        let cause = match fs::read_to_string(file).map(|text| password_in(&text, login)) {
+            Ok(Some(password)) => return Ok(password),
+            Ok(None) => "has no line for this login".into(),
+            Err(error) => format!("cannot be read: {error}"),
+        };
+        Err(io::Error::other(format!(
+            "it asks for a password; the URL and PGPASSWORD have none, and the passfile {} {cause}",
+            file.display()
+        )))
+    }
+}
+
+pub fn in_home(name: &str) -> Option<PathBuf> {
     std::env::home_dir().map(|home| home.join(name))
 }
 
@@ -231,7 +267,7 @@ mod tests {
             ("password=hun ter2=x", "unknown keyword"),
             ("password='hunter2", "lacks its end"),
             ("postgresql://h?sslmod=require", "`sslmode`"),
-            ("sslcrl=ter2", "`sslcrl` is not supported"),
+            ("sslpassword=ter2", "`sslpassword` is not supported"),
             ("mysql://u:hunter2@h/d?a=b", "expected postgresql://"),
         ] {
             let error = read(text).unwrap_err();

@@ -25,27 +25,50 @@ impl Greeting {
     }
 }
 
-/// `end_point` is the hash of the server's certificate, under TLS. The inner error is the database's own.
-pub async fn log_in(
+/// The settings that a connection starts with.
+#[derive(Clone, Copy)]
+pub(super) struct Defaults<'a> {
+    pub(super) settings: &'a [(String, Vec<u8>)],
+    /// Some endpoints, such as Neon's, pass on only the parameters that libpq sends, and `options` is one of those.
+    pub(super) in_options: bool,
+}
+
+impl Defaults<'_> {
+    /// The body of the startup packet.
+    fn packet(self, config: &Config) -> Vec<u8> {
+        let mut parameters = vec![("user", config.user.as_bytes()), ("database", config.database.as_bytes())];
+        let mut options = Vec::from_iter(config.options.clone().map(String::into_bytes));
+        for (name, value) in self.settings {
+            let is_libpqs = ["application_name", "client_encoding"].contains(&name.as_str());
+            match startup::as_option(name, value).filter(|_| self.in_options && !is_libpqs) {
+                Some(option) => options.push(option),
+                None => parameters.push((name, value)),
+            }
+        }
+        let options = options.join(&b' ');
+        parameters.extend(Some(("options", options.as_slice())).filter(|_| !options.is_empty()));
+        parameters.iter().flat_map(|(name, value)| [name.as_bytes(), &[0], value, &[0]].concat()).chain([0]).collect()
+    }
+}
+
+/// `end_point` is what [`crate::wire::tls::connect`] gives, under TLS. The inner error is the database's own.
+pub(super) async fn log_in(
     peer: &mut Peer,
     config: &Config,
     host: &Host,
     end_point: Option<Vec<u8>>,
-    settings: &[(String, Vec<u8>)],
+    defaults: Defaults<'_>,
 ) -> io::Result<Result<Greeting, Report>> {
-    let own =
-        [("user", Some(&config.user)), ("database", Some(&config.database)), ("options", config.options.as_ref())];
-    let own = own.into_iter().filter_map(|(name, value)| Some((name, value?.as_bytes())));
-    let pairs = own.chain(settings.iter().map(|(name, value)| (name.as_str(), value.as_slice())));
-    let body: Vec<_> =
-        pairs.flat_map(|(name, value)| [name.as_bytes(), &[0], value, &[0]].concat()).chain([0]).collect();
-    startup::write(&mut peer.output, startup::VERSION_3_0, &body);
+    startup::write(&mut peer.output, startup::VERSION_3_0, &defaults.packet(config));
 
-    let password = || {
-        let missing = || io::Error::other("it asks for a password, and the URL, PGPASSWORD and .pgpass have none");
-        host.password.as_ref().map(String::as_bytes).ok_or_else(missing)
-    };
-    let end_point = end_point.filter(|_| config.channel_binding != Binding::Disable);
+    let password = || host.password.read().map(String::into_bytes);
+    if config.channel_binding == Binding::Require && end_point.as_ref().is_some_and(Vec::is_empty) {
+        return Err(io::Error::other(
+            "`channel_binding=require` needs a certificate that is signed with RSA or ECDSA, and SHA-256, SHA-384 or \
+             SHA-512",
+        ));
+    }
+    let end_point = end_point.filter(|hash| !hash.is_empty() && config.channel_binding != Binding::Disable);
     let (mut greeting, mut scram, mut is_bound, mut is_accepted) = (Greeting::default(), None, false, false);
     loop {
         let (tag, body) = peer.exchange(MAX_GREETING_BYTES).await?;
@@ -61,9 +84,9 @@ pub async fn log_in(
                 let out = &mut peer.output;
                 match (code, &mut scram) {
                     (authentication::OK, None) => is_accepted = true,
-                    (authentication::PASSWORD, None) if !is_bound => put(out, b'p', &[password()?, &[0]]),
+                    (authentication::PASSWORD, None) if !is_bound => put(out, b'p', &[&password()?, &[0]]),
                     (authentication::MD5, None) if !is_bound => {
-                        let hash = md5_hash(config.user.as_bytes(), password()?, reader.number()?.to_be_bytes());
+                        let hash = md5_hash(config.user.as_bytes(), &password()?, reader.number()?.to_be_bytes());
                         put(out, b'p', &[hash.as_bytes(), &[0]]);
                     }
                     (authentication::SASL, None) => {
@@ -72,7 +95,7 @@ pub async fn log_in(
                             Some(_) => (SCRAM_SHA_256, ChannelBinding::unrequested()),
                             None => (SCRAM_SHA_256, ChannelBinding::unsupported()),
                         };
-                        let first = scram.insert(ScramSha256::new(password()?, binding)).message();
+                        let first = scram.insert(ScramSha256::new(&password()?, binding)).message();
                         put(out, b'p', &[mechanism.as_bytes(), &[0], &(first.len() as u32).to_be_bytes(), first]);
                     }
                     (authentication::SASL_CONTINUE, Some(exchange)) => {

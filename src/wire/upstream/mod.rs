@@ -4,6 +4,7 @@ mod cancel;
 mod config;
 mod conninfo;
 mod driver;
+mod encryption;
 mod login;
 mod socket;
 
@@ -19,15 +20,18 @@ use tokio::time::timeout;
 pub use driver::describe_error;
 pub use login::Greeting;
 
-use self::config::{Config, Encryption, Host, Target};
+use self::config::{Config, Host, Target};
 use self::conninfo::Conninfo;
-use self::socket::addresses;
+use self::driver::Learned;
+use self::encryption::Encryption;
+use self::login::Defaults;
+use self::socket::{NO_TLS, addresses};
 use super::{Peer, Report};
 use crate::rewrite::Refusal;
 
 /// Where the database is, and how to log in.
 #[derive(Clone)]
-pub struct Upstream(Arc<Config>);
+pub struct Upstream(Arc<Config>, Arc<Learned>);
 
 /// Why there is no connection.
 struct Failure {
@@ -54,7 +58,7 @@ impl FromStr for Upstream {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self(Arc::new(Config::new(&Conninfo::read(text, |name| std::env::var(name).ok())?)?)))
+        Ok(Self(Arc::new(Config::new(&Conninfo::read(text, |name| std::env::var(name).ok())?)?), Arc::default()))
     }
 }
 
@@ -65,7 +69,8 @@ impl Upstream {
 
     /// A connection for one client, with these settings as its defaults. The error is for that client.
     pub async fn connect(&self, settings: &[(String, Vec<u8>)]) -> Result<(Peer, Greeting), Report> {
-        self.first_suitable(settings, self.0.user_timeout).await.map_err(|Failure { cause, report }| {
+        let defaults = Defaults { settings, in_options: self.1.needs_options() };
+        self.first_suitable(defaults, self.0.user_timeout).await.map_err(|Failure { cause, report }| {
             report.unwrap_or_else(|| {
                 tracing::warn!("cannot connect to the database at {cause}");
                 Report::fatal(&Refusal::new("08006", format!("the proxy cannot connect to the database at {cause}")))
@@ -75,7 +80,7 @@ impl Upstream {
 
     async fn first_suitable(
         &self,
-        settings: &[(String, Vec<u8>)],
+        defaults: Defaults<'_>,
         user_timeout: Option<Duration>,
     ) -> Result<(Peer, Greeting), Failure> {
         let mut hosts = Vec::from_iter(&self.0.hosts);
@@ -89,7 +94,7 @@ impl Upstream {
                 Err(error) => (Vec::new(), vec![Failure::from(error)]),
             };
             for address in addresses {
-                let attempt = timeout(self.0.connect_timeout, self.log_in(host, address, settings, user_timeout));
+                let attempt = timeout(self.0.connect_timeout, self.log_in(host, address, defaults, user_timeout));
                 let silent = |_| Err(io::Error::other("it does not answer").into());
                 let (mut peer, greeting) = match attempt.await.unwrap_or_else(silent) {
                     Ok(connected) => connected,
@@ -98,7 +103,7 @@ impl Upstream {
                         continue;
                     }
                 };
-                match misfit(self.0.target, &greeting, settings) {
+                match misfit(self.0.target, &greeting, defaults.settings) {
                     None => return Ok((peer, greeting)),
                     Some(_) if self.0.target == Target::PreferStandby && second_best.is_none() => {
                         second_best = Some((peer, greeting));
@@ -123,11 +128,11 @@ impl Upstream {
         &self,
         host: &Host,
         address: Option<SocketAddr>,
-        settings: &[(String, Vec<u8>)],
+        defaults: Defaults<'_>,
         user_timeout: Option<Duration>,
     ) -> Result<(Peer, Greeting), Failure> {
         let mut failures = Vec::<Failure>::new();
-        for &encryption in self.0.attempts {
+        for &encryption in self.0.tls.attempts {
             let socket = self.open(host, address, user_timeout).await?;
             let (stream, end_point) = match self.encrypt(socket, host, encryption).await {
                 Ok(opened) => opened,
@@ -137,8 +142,16 @@ impl Upstream {
                 }
             };
             let (mut peer, was_plain) = (Peer::new(stream), end_point.is_none());
-            let failure = match login::log_in(&mut peer, &self.0, host, end_point, settings).await? {
-                Ok(greeting) => return Ok((peer, greeting)),
+            let failure = match login::log_in(&mut peer, &self.0, host, end_point, defaults).await? {
+                Ok(greeting) => {
+                    if let Some((Encryption::IfOffered, address)) = self.0.tls.attempts.first().zip(address) {
+                        // A database on this machine that has no TLS is the usual thing, and no one can listen in.
+                        let is_harmless = failures.is_empty() && address.ip().is_loopback();
+                        let cause = || failures.pop().map_or(NO_TLS.into(), |failure| failure.cause);
+                        host.note_fallback(was_plain.then(cause), is_harmless);
+                    }
+                    return Ok((peer, greeting));
+                }
                 Err(report) => Failure::from(report),
             };
             if failure.report.is_some() || was_plain && encryption != Encryption::Off {

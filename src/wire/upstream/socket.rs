@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::PoisonError;
 use std::time::Duration;
 
 use socket2::SockRef;
@@ -9,8 +10,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream, lookup_host};
 
 use super::Upstream;
-use super::config::{Encryption, Host, socket_path};
-use crate::wire::{Stream, startup, tls};
+use super::config::{Host, socket_path};
+use super::encryption::Encryption;
+use crate::wire::{Stream, startup};
+
+pub const NO_TLS: &str = "it does not offer TLS";
 
 impl Upstream {
     pub(super) async fn open(
@@ -51,15 +55,23 @@ impl Upstream {
             match stream.read_u8().await? {
                 b'S' => {}
                 b'N' if encryption == Encryption::IfOffered => return Ok((stream, None)),
-                _ => return Err(io::Error::other("it does not offer TLS")),
+                _ => return Err(io::Error::other(NO_TLS)),
             }
         }
-        let (stream, end_point) = tls::connect(&self.0.tls, &host.name, stream).await?;
+        let (stream, end_point) = self.0.tls.shake_hands(&host.name, stream).await?;
         Ok((stream, Some(end_point)))
     }
 }
 
 impl Host {
+    /// Logs why a connection that would have preferred TLS has none, once for as long as the cause stays the same.
+    pub(super) fn note_fallback(&self, cause: Option<String>, is_harmless: bool) {
+        let last = std::mem::replace(&mut *self.fallback.lock().unwrap_or_else(PoisonError::into_inner), cause.clone());
+        let Some(cause) = cause.filter(|cause| last.as_ref() != Some(cause)) else { return };
+        let line = format!("`sslmode=prefer` falls back to plain text for the database at {self}: {cause}");
+        if is_harmless { tracing::debug!("{line}") } else { tracing::warn!("{line}") }
+    }
+
     fn is_socket(&self) -> bool {
         self.address.is_none() && self.name.starts_with('/')
     }

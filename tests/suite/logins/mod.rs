@@ -1,6 +1,9 @@
 //! A company's logins: TLS, the directory and tokens.
 
+mod certificates;
 mod directory;
+mod managed;
+mod salts;
 mod tls;
 mod tokens;
 mod upstream;
@@ -32,4 +35,13 @@ fn rejected(proxy: &Proxy, user: &str, password: &str, reason: &str) {
     let log = proxy.log();
     let line = log.lines().rfind(|line| line.contains("a login failed")).unwrap();
     assert!(line.contains(reason), "expected `{reason}` in {line}");
+}
+
+/// The password or token is right, and the client is told why that is not enough.
+#[track_caller]
+fn lacks_groups(proxy: &Proxy, user: &str, password: &str, cause: &str) {
+    let (_, answer) = log_in(Client::open(proxy.port), proxy, user, password);
+    answer.assert_error("28000", "cannot learn all the groups");
+    answer.assert_error("28000", cause);
+    assert!(proxy.log().contains(cause), "the log lacks `{cause}`");
 }

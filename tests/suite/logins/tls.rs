@@ -93,3 +93,24 @@ fn repeated_failures_hold_up_the_right_password_too_but_only_from_that_address()
         assert!(answer.sqlstate == "28000" || started.elapsed().as_secs() >= 1, "{answer}");
     });
 }
+
+#[test]
+fn psql_logs_in_whatever_the_proxys_certificate_is_signed_with() {
+    let (databases, certificates) = (Databases::new(), Certificates::new());
+    let proxy = serve(&databases, &certificates, &[]);
+    for (kind, binding) in [
+        ("ec -pkeyopt ec_paramgen_curve:P-521 -sha512", "require"),
+        ("rsa:2048 -sha384", "require"),
+        ("rsa:2048 -sha256 -sigopt rsa_padding_mode:pss", "require"),
+        ("rsa:2048 -sha384 -sigopt rsa_padding_mode:pss", "prefer"),
+        ("ed25519", "prefer"),
+    ] {
+        certificates
+            .openssl(&format!("req -x509 -newkey {kind} -nodes -keyout server.key -out server.crt -subj /CN=xds"));
+        let server = format!("host=127.0.0.1 port={} dbname={} user=ann", proxy.port, proxy.database);
+        let tls =
+            format!("sslmode=verify-ca sslrootcert={} channel_binding={binding}", certificates.path("server.crt"));
+        let outcome = psql(&format!("{server} {tls}"), "ann-pw", COUNT);
+        assert_eq!(outcome.stdout, "4\n", "{kind}: {outcome:?}");
+    }
+}

@@ -10,12 +10,13 @@ use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyP
 use ring::{hmac, rsa};
 use serde_json::{Value, json};
 
-use super::{AFAR, COUNT, accepted, log_in, rejected};
+use super::{AFAR, COUNT, accepted, lacks_groups, log_in, rejected};
 use crate::stage::{Certificates, Client, Databases, Policies, Proxy, psql};
 
 const GROUPS: &str = "
 groups:
   reps: {roles: [SalesRep]}
+  '9007199254740993': {roles: [Dispatcher]}
 users:
   gone: {roles: [SalesRep], enabled: false}
   listed: {roles: [SalesRep]}";
@@ -74,14 +75,17 @@ impl Issuer {
     }
 
     fn sign(&self, algorithm: &str, key: &str, claims: &Value) -> String {
-        let message =
-            [json!({"alg": algorithm, "kid": key}), claims.clone()].map(|part| encode(part.to_string())).join(".");
+        self.sign_under(&json!({"alg": algorithm, "kid": key}), claims)
+    }
+
+    fn sign_under(&self, header: &Value, claims: &Value) -> String {
+        let message = [header, claims].map(|part| encode(part.to_string())).join(".");
         let with_rsa = |padding| {
             fs::write(self.files.path("message"), &message).unwrap();
             self.files.openssl(&format!("dgst -sha256 -sign rsa.pem {padding} -out signature message"));
             encode(fs::read(self.files.path("signature")).unwrap())
         };
-        let signature = match algorithm {
+        let signature = match header["alg"].as_str().unwrap() {
             "RS256" => with_rsa(""),
             "PS256" => with_rsa("-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:digest"),
             "ES256" => encode(self.curve.sign(&SystemRandom::new(), message.as_bytes()).unwrap()),
@@ -148,6 +152,11 @@ fn a_token_with_any_fault_looks_like_a_wrong_password() {
         ("zed", issuer.token(json!({"exp": now() - 100})), "expired"),
         ("zed", issuer.token(json!({"exp": null})), "lacks"),
         ("zed", issuer.token(json!({"nbf": now() + 300})), "not valid yet"),
+        ("zed", issuer.token(json!({"nbf": "soon"})), "not a number"),
+        ("zed", issuer.token(json!({"exp": "never"})), "lacks"),
+        ("zed", issuer.sign_under(&json!({"alg": "ES256", "crit": ["b64"]}), &good), "critical"),
+        ("zed", stranger.token(json!({"hasgroups": true})), "signature is wrong"),
+        ("admin", issuer.token(json!({"sub": "admin", "hasgroups": true})), "not the one in the files"),
         ("zed", issuer.token(json!({"iss": "elsewhere"})), "another issuer"),
         ("zed", issuer.token(json!({"aud": "web"})), "another audience"),
         ("zed", issuer.token(json!({"aud": null})), "lacks"),
@@ -202,4 +211,49 @@ fn a_session_follows_a_reload_of_its_groups() {
     assert_eq!(zed.run(COUNT), "2");
     proxy.edit("groups.yaml", "gone:", "ZED:");
     zed.answer().assert_error("28000", "removed or disabled");
+}
+
+#[test]
+fn a_group_counts_as_a_number_and_in_the_header() {
+    let (databases, issuer) = (Databases::new(), Issuer::new());
+    let proxy = issuer.serve(&databases, &[]);
+    let count = |token: String| accepted(&proxy, "zed", &token).run(COUNT);
+    // A rep sees 4 orders, and a dispatcher only the open ones. The number is too large for a float.
+    let dispatchers = 9_007_199_254_740_993_u64;
+    assert_eq!(count(issuer.token(json!({"groups": dispatchers}))), "2");
+    let both = count(issuer.token(json!({"groups": ["reps", dispatchers.to_string()]})));
+    assert_ne!(both, "4");
+    assert_eq!(count(issuer.token(json!({"groups": ["reps", dispatchers]}))), both);
+
+    let reps = claims(json!({}));
+    assert_eq!(count(issuer.sign_under(&json!({"alg": "ES256", "amr": ["pwd"], "ver": 2, "x": {}}), &reps)), "4");
+    assert_eq!(count(issuer.sign_under(&json!({"alg": "ES256", "groups": [dispatchers]}), &reps)), both);
+}
+
+#[test]
+fn a_token_that_leaves_groups_out_fails_and_says_so() {
+    let (databases, issuer) = (Databases::new(), Issuer::new());
+    let proxy = issuer.serve(&databases, &[]);
+    // This user has a role without any group.
+    let token = |mut changes: Value| {
+        changes["sub"] = "listed".into();
+        issuer.token(changes)
+    };
+    for (changes, cause) in [
+        (json!({"groups": null, "_claim_names": {"groups": "src1"}}), "left the claim `groups` out"),
+        (json!({"groups": null, "hasgroups": true}), "left the claim `groups` out"),
+        (json!({"hasgroups": "true"}), "left the claim `groups` out"),
+        (json!({"groups": ["reps", {"id": 7}]}), "other than names"),
+        (json!({"groups": [["reps"]]}), "other than names"),
+        (json!({"groups": [1e30]}), "other than names"),
+    ] {
+        lacks_groups(&proxy, "listed", &token(changes), cause);
+        accepted(&proxy, "listed", &token(json!({"hasgroups": false, "_claim_names": {"address": "src1"}})));
+    }
+
+    databases.owner().run("DELETE FROM user_cust_group WHERE user_id IN ('zed', 'listed')");
+    let proxy = issuer.serve(&databases, &["--jwt-groups-claim", "roles"]);
+    accepted(&proxy, "listed", &token(json!({"roles": ["reps"], "hasgroups": true})));
+    lacks_groups(&proxy, "listed", &token(json!({"hasgroups": true})), "left the claim `roles` out");
+    lacks_groups(&proxy, "listed", &token(json!({"_claim_names": {"roles": "a"}})), "left the claim `roles` out");
 }

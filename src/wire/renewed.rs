@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 type Load<T> = Box<dyn Fn() -> Result<T, String> + Send + Sync>;
-/// For each file that exists, what changes with its content.
+/// For each file that exists, and each in a folder, what changes with its content.
 type Stamp = Vec<(u64, u64, i64, i64)>;
 
 pub struct Renewed<T> {
@@ -37,6 +37,7 @@ impl<T> Renewed<T> {
 }
 
 fn stamp(files: &[PathBuf]) -> Stamp {
-    let found = files.iter().filter_map(|file| file.metadata().ok());
+    let inside = files.iter().filter_map(|folder| folder.read_dir().ok()).flatten().flatten().map(|file| file.path());
+    let found = files.iter().cloned().chain(inside).filter_map(|file| file.metadata().ok());
     found.map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec())).collect()
 }
