@@ -38,6 +38,16 @@ impl Command {
         !self.needs_grant(authorization) || granted >= self.level()
     }
 
+    /// Whether an INSTEAD OF trigger of `view` carries it out.
+    pub(crate) fn is_left_to_trigger(self, view: &crate::catalog::Relation) -> bool {
+        let bit = match self {
+            Self::Insert => 4,
+            Self::Delete => 8,
+            Self::Select | Self::Update => 16,
+        };
+        view.instead_of & bit != 0
+    }
+
     pub fn is_in(self, operation: Operation) -> bool {
         match operation {
             Operation::Select => self == Self::Select,

@@ -78,15 +78,10 @@ impl Catalog {
 
     /// The type to which each argument is converted: its parameter's, with polymorphic ones worked out.
     pub(crate) fn passed_types(&self, parameters: &[Oid], arguments: &[Oid]) -> Vec<Oid> {
-        let passed = |(&parameter, &argument): (&Oid, &Oid)| match self.type_of(parameter) {
-            Some(found) if found.name == "any" => {
-                if argument == UNKNOWN {
-                    OPAQUE
-                } else {
-                    argument
-                }
-            }
-            _ => self.result_type(parameter, parameters, arguments),
+        let passed = |(&parameter, &argument): (&Oid, &Oid)| match argument {
+            _ if !self.takes_anything(parameter) => self.result_type(parameter, parameters, arguments),
+            UNKNOWN => OPAQUE,
+            _ => argument,
         };
         parameters.iter().zip(arguments).map(passed).collect()
     }

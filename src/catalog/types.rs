@@ -1,6 +1,7 @@
 //! Data types.
 
 use super::{Catalog, Column, Oid};
+use crate::sql::ast::{self, a_const::Val};
 
 /// Stands for a type that the proxy could not work out.
 pub const OPAQUE: Oid = 0;
@@ -60,6 +61,10 @@ impl Catalog {
         self.types.named(name)
     }
 
+    pub(crate) fn domains(&self) -> impl Iterator<Item = Oid> {
+        self.types.by_oid.values().filter(|found| matches!(found.kind, TypeKind::Domain { .. })).map(|found| found.oid)
+    }
+
     pub fn kind_of(&self, oid: Oid) -> Option<&TypeKind> {
         self.type_of(oid).map(|found| &found.kind)
     }
@@ -81,6 +86,28 @@ impl Catalog {
     pub fn fields(&self, composite: Oid) -> Option<&[Column]> {
         let TypeKind::Composite { relation } = self.kind_of(self.base(composite))? else { return None };
         Some(&self.relation(*relation)?.columns)
+    }
+
+    /// The type and the collation of a composite type's field.
+    pub(crate) fn field(&self, composite: Oid, name: &str) -> Option<(Oid, super::Collation)> {
+        let TypeKind::Composite { relation } = self.kind_of(self.base(composite))? else { return None };
+        let relation = self.relation(*relation)?;
+        Some((relation.column(name)?.type_oid, self.column_collation(relation, relation.position(name)?)))
+    }
+
+    /// Whether any two values of the type can be sorted. It errs on the side of no.
+    pub(crate) fn has_order(&self, type_oid: Oid) -> bool {
+        let base = self.base(type_oid);
+        match self.type_of(base).map(|found| (&found.kind, found.name.as_str())) {
+            Some((TypeKind::Array { element } | TypeKind::Range { element }, _)) => self.has_order(*element),
+            Some((TypeKind::Enum, _) | (TypeKind::Base, "uuid" | "bytea" | "jsonb" | "tid" | "citext")) => true,
+            _ => base < super::FIRST_USER_OID && b"BDINST".contains(&self.category(base)),
+        }
+    }
+
+    /// Whether a parameter of this type takes any value as it is.
+    pub(crate) fn takes_anything(&self, parameter: Oid) -> bool {
+        parameter < super::FIRST_USER_OID && self.type_of(parameter).is_some_and(|found| found.name == "any")
     }
 
     /// Whether a value of type `outer` is, or can hold, one of a type that passes `test`.
@@ -113,5 +140,33 @@ impl Catalog {
             name => name,
         };
         name.into()
+    }
+}
+
+pub(crate) fn constant_type(constant: &ast::AConst) -> Oid {
+    match &constant.val {
+        Some(Val::Ival(_)) => INT4,
+        Some(Val::Fval(number)) if number.fval.parse::<i32>().is_ok() => INT4,
+        Some(Val::Fval(number)) if number.fval.parse::<i64>().is_ok() => INT8,
+        Some(Val::Fval(number)) if number.fval.contains(['x', 'X', 'o', 'O', 'b', 'B', '_']) => OPAQUE,
+        Some(Val::Fval(_)) => NUMERIC,
+        Some(Val::Boolval(_)) => BOOL,
+        Some(Val::Bsval(_)) => BIT,
+        Some(Val::Sval(_)) | None => UNKNOWN,
+    }
+}
+
+/// The type of `current_date` and its like.
+pub(crate) fn value_type(value: ast::SqlValueFunctionOp) -> Oid {
+    use ast::SqlValueFunctionOp::*;
+    match value {
+        SvfopCurrentDate => DATE,
+        SvfopCurrentTime | SvfopCurrentTimeN => TIMETZ,
+        SvfopCurrentTimestamp | SvfopCurrentTimestampN => TIMESTAMPTZ,
+        SvfopLocaltime | SvfopLocaltimeN => TIME,
+        SvfopLocaltimestamp | SvfopLocaltimestampN => TIMESTAMP,
+        SvfopCurrentRole | SvfopCurrentUser | SvfopUser | SvfopSessionUser | SvfopCurrentCatalog
+        | SvfopCurrentSchema => NAME,
+        SqlvalueFunctionOpUndefined => OPAQUE,
     }
 }

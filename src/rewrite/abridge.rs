@@ -1,6 +1,6 @@
 //! Long lists of literals, taken out of a statement before it is parsed and put back afterwards.
 //!
-//! The parser's tree takes a hundred times the room of such a list. The walk only asks which types a list holds, so
+//! The parser's tree takes a hundred times the room of such a list. The rewrite only asks which types a list holds, so
 //! one entry of each kind can stand for the rest.
 
 use std::collections::HashSet;
@@ -135,7 +135,7 @@ impl<'a> Abridged<'a> {
                     .map_or(0, |cut| cut.earlier.0 + cut.tokens.len())
         };
         let own = Tokens::unbounded(short.sql()).ok()?;
-        // Each place for a cut, as the token that it follows. A guard or a fence can have copied a list.
+        // Each place for a cut, as the token that it follows. The rewrite can have copied a list.
         let (mut places, mut restored) = (Vec::new(), HashSet::new());
         for &(at, from) in literals {
             let Ok(number) = self.cuts.binary_search_by_key(&in_whole(from), |cut| cut.anchor) else { continue };

@@ -2,97 +2,84 @@
 
 use std::sync::Arc;
 
-use super::query::Place;
-use super::scope::{Item, Output};
-use super::walker::{Walk, Walker};
-use super::{Action, Enforced, Refusal, Staging};
-use crate::access::{Command, is_readable_catalog};
+use super::pipeline::{Pipeline, Row};
+use super::{Action, Enforced, Refusable, Refusal, Staging, dispatch};
 use crate::catalog::{Generated, Relation, RelationKind};
 use crate::sql::{Kind, Layout, Node, ast, build, identifier, print, tree};
 
 /// Clients cannot name temporary tables of the proxy's, since the catalog does not hold them.
-const STAGING_TABLE: &str = "xds_copy";
+pub const STAGING_TABLE: &str = "xds_copy";
 
-impl<'a> Walker<'a> {
-    pub fn copy(&mut self, copy: &mut ast::CopyStmt) -> Walk<()> {
-        let ast::CopyStmt { relation, query, attlist, is_from, is_program, filename, options, where_clause } = copy;
-        if *is_from && filename.is_empty() {
-            self.effects.action = Action::CopyIn;
+pub fn copy(pipeline: &mut Pipeline, copy: &mut ast::CopyStmt) -> Refusable<()> {
+    let ast::CopyStmt { relation, query, attlist, is_from, is_program, filename, options, where_clause } = copy;
+    if *is_from && filename.is_empty() {
+        pipeline.effects.action = Action::CopyIn;
+    }
+    if (*is_program || !filename.is_empty()) && !pipeline.environment.rights.is_administrator() {
+        return Err(Refusal::denied(
+            "permission denied to COPY with a file or program of the server",
+            "Use STDIN or STDOUT, as psql's \\copy does.",
+        ));
+    }
+    if let Some(query) = query.as_deref_mut() {
+        let only_checks = dispatch::query(pipeline, query)?;
+        return if only_checks {
+            Err(Refusal::new("0A000", "COPY query must have a RETURNING clause"))
+        } else {
+            Ok(())
+        };
+    }
+    let range = relation.as_mut().ok_or_else(|| Refusal::not_understood("COPY"))?;
+    let Some(table) = pipeline.resolve(range).map_err(Refusal::nowhere)? else { return Ok(()) };
+    let columns = copied_columns(table, attlist)?;
+    if table.kind == RelationKind::View && (!*is_from || table.instead_of == 0) {
+        let direction = if *is_from { "to" } else { "from" };
+        return Err(Refusal::new("42809", format!("cannot copy {direction} view \"{}\"", table.name.name))
+            .hint("Use a query or an INSERT."));
+    }
+    if !*is_from {
+        let only = build::node(Kind::RangeVar(ast::RangeVar { inh: false, ..range.clone() }));
+        let mut select = build::statement(select_columns(&columns, only));
+        let changes = pipeline.changes;
+        pipeline.run(&mut select).map_err(Refusal::nowhere)?;
+        if pipeline.changes != changes || table.view.is_some() {
+            (*query, *relation, *attlist) = (build::boxed(select), None, Vec::new());
         }
-        if (*is_program || !filename.is_empty()) && !self.is_verbatim() {
-            return Err(Refusal::denied(
-                "permission denied to COPY with a file or program of the server",
-                "Use STDIN or STDOUT, as psql's \\copy does.",
+        return Ok(());
+    }
+
+    // COPY has no RETURNING, so its rights and checks are those of this INSERT.
+    let mut insert = build::node(Kind::InsertStmt(Box::new(ast::InsertStmt {
+        relation: Some(range.clone()),
+        cols: columns.iter().copied().map(build::column_entry).collect(),
+        select_stmt: build::boxed(build::statement(build::select(Vec::new(), Vec::new(), Vec::new()))),
+        r#override: ast::OverridingKind::OverridingSystemValue.into(),
+        ..Default::default()
+    })));
+    let is_checked = pipeline.run(&mut insert)?;
+    // Its WHERE sees the new row, in which a denied field has its default.
+    let trims = pipeline.environment.rights.trimmed(table);
+    let shown = table.columns.iter().enumerate().filter(|(at, _)| trims.iter().all(|trim| trim.position != *at));
+    let shown = shown.map(|(_, column)| (column.name.clone(), column.type_oid)).collect();
+    let row = Row { name: &table.name.name, sent_as: if is_checked { STAGING_TABLE } else { &table.name.name }, columns: shown };
+    where_clause.iter_mut().try_for_each(|condition| pipeline.run_on_copied(condition, &row))?;
+    if is_checked {
+        if options
+            .iter()
+            .any(|option| matches!(&option.node, Some(Kind::DefElem(option)) if option.defname == "default"))
+        {
+            return Err(Refusal::unsupported(
+                "xds cannot check a COPY with the option DEFAULT",
+                "Leave the column out of the list.",
             ));
         }
-        if let Some(query) = query.as_deref_mut() {
-            let only_checks = self.query(query)?;
-            return if only_checks {
-                Err(Refusal::new("0A000", "COPY query must have a RETURNING clause"))
-            } else {
-                Ok(())
-            };
-        }
-        let range = relation.as_mut().ok_or_else(|| Refusal::not_understood("COPY"))?;
-        let Some(table) = self.resolve(range).map_err(Refusal::nowhere)? else { return Ok(()) };
-        let columns = copied_columns(table, attlist)?;
-        if table.kind == RelationKind::View && (!*is_from || table.instead_of == 0) {
-            let direction = if *is_from { "to" } else { "from" };
-            return Err(Refusal::new("42809", format!("cannot copy {direction} view \"{}\"", table.name.name))
-                .hint("Use a query or an INSERT."));
-        }
-        if !*is_from {
-            let is_whole = self.restrictions(table, false, Command::Select, &[])?.filters.is_empty()
-                && self.trims(table).is_empty();
-            if !is_whole || table.view.is_some() || table.is_system() && !is_readable_catalog(table) {
-                let only = build::node(Kind::RangeVar(ast::RangeVar { inh: false, ..std::mem::take(range) }));
-                let mut select = select_columns(&columns, only);
-                self.select(&mut select, Place::OUTERMOST)?;
-                (*query, *relation, *attlist) = (build::boxed(build::statement(select)), None, Vec::new());
-            }
-            return Ok(());
-        }
-
-        // COPY has no RETURNING, so its rights and checks are those of this INSERT.
-        let mut insert = build::node(Kind::InsertStmt(Box::new(ast::InsertStmt {
-            relation: Some(range.clone()),
-            cols: columns.iter().copied().map(build::column_entry).collect(),
-            select_stmt: build::boxed(build::statement(build::select(Vec::new(), Vec::new(), Vec::new()))),
-            r#override: ast::OverridingKind::OverridingSystemValue.into(),
-            ..Default::default()
-        })));
-        let is_checked = self.write(&mut insert)?.only_checks;
-        // Its WHERE sees the new row, in which a denied field has its default.
-        let (trims, mut row) = (self.trims(table), Output::of_relation(table));
-        row.columns = row
-            .columns
-            .into_iter()
-            .enumerate()
-            .filter(|(at, _)| trims.iter().all(|trim| trim.position != *at))
-            .map(|(_, column)| column)
-            .collect();
-        let loaded = if is_checked { STAGING_TABLE } else { &table.name.name };
-        let item = self.register(table.name.name.clone(), vec![loaded.into()], &row);
-        self.level().items.push(Item { shape: super::scope::Shape::Translated(table), ..item });
-        self.optional(where_clause)?;
-        if is_checked {
-            if options
-                .iter()
-                .any(|option| matches!(&option.node, Some(Kind::DefElem(option)) if option.defname == "default"))
-            {
-                return Err(Refusal::unsupported(
-                    "xds cannot check a COPY with the option DEFAULT",
-                    "Leave the column out of the list.",
-                ));
-            }
-            self.effects.action = Action::StagedCopy(Arc::new(staging(table, &columns, insert)?));
-            *range = build::range_var("pg_temp", STAGING_TABLE, None);
-        }
-        Ok(())
+        pipeline.effects.action = Action::StagedCopy(Arc::new(staging(pipeline, table, &columns, insert)?));
+        *range = build::range_var("pg_temp", STAGING_TABLE, None);
     }
+    Ok(())
 }
 
-fn copied_columns<'t>(table: &'t Relation, listed: &[Node]) -> Walk<Vec<&'t str>> {
+fn copied_columns<'t>(table: &'t Relation, listed: &[Node]) -> Refusable<Vec<&'t str>> {
     let is_copied = |column: &&crate::catalog::Column| matches!(column.generated, Generated::No | Generated::Identity);
     if listed.is_empty() {
         return Ok(table.columns.iter().filter(is_copied).map(|column| column.name.as_str()).collect());
@@ -121,12 +108,13 @@ fn select_columns(columns: &[&str], from: Node) -> ast::SelectStmt {
     )
 }
 
-fn staging(table: &Relation, columns: &[&str], mut insert: Node) -> Walk<Staging> {
+fn staging(pipeline: &Pipeline, table: &Relation, columns: &[&str], mut insert: Node) -> Refusable<Staging> {
     if let Some(Kind::InsertStmt(insert)) = &mut insert.node {
         insert.select_stmt =
             build::boxed(build::statement(select_columns(columns, build::table("pg_temp", STAGING_TABLE, None))));
     }
     let insert = print(insert, Layout::Compact).map_err(|_| Refusal::not_understood("COPY"))?.text;
+    let (insert, _) = pipeline.verify(insert, Some(STAGING_TABLE))?.into_parts();
     let list = columns.iter().map(|name| identifier(name)).collect::<Vec<_>>().join(", ");
     Ok(Staging {
         create: Enforced::own(format!(

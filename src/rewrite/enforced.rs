@@ -3,12 +3,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::walker::CLIENT_LITERAL;
+use super::bind::CLIENT_LITERAL;
+use super::verify::Verified;
 use super::{Refusal, Setting, Tokens, Touched};
 use crate::catalog::Oid;
-use crate::sql::{Printed, literal};
+use crate::sql::literal;
 
-/// Only this folder can make one, and the session can send nothing else as a statement.
+/// The session can send nothing else as a statement. From a client's text, one is only made of a [`Verified`], and from
+/// another by exchanging literals.
 #[derive(Clone)]
 pub struct Enforced {
     pub(super) sql: String,
@@ -139,12 +141,22 @@ impl Enforced {
         Some(self.source.get(..start)?.chars().count())
     }
 
-    /// `inspected` are the offsets of the literals whose values decided something.
-    pub(super) fn printed(printed: Printed, source: &Tokens, effects: Effects, inspected: &[usize]) -> Self {
-        let inspected: HashSet<_> = inspected.iter().collect();
+    /// `places` pairs offsets in the SQL with those of `source` that they come from. `inspected` are the offsets in
+    /// `source` of the literals whose values decided something.
+    pub(super) fn verified(
+        verified: Verified,
+        places: &[(usize, usize)],
+        source: &Tokens,
+        effects: Effects,
+        inspected: &[usize],
+    ) -> Self {
+        let (sql, relied_on) = verified.into_parts();
+        let relied_on: HashSet<_> = relied_on.into_iter().collect();
+        let fixed = places.iter().filter(|(at, _)| relied_on.contains(at)).map(|(_, from)| from & !CLIENT_LITERAL);
+        let inspected: HashSet<_> = inspected.iter().copied().chain(fixed).collect();
         let (mut origins, mut literals) = (Vec::new(), Vec::new());
-        if let Ok(own) = Tokens::unbounded(&printed.text) {
-            for &(at, from) in &printed.origins {
+        if let Ok(own) = Tokens::unbounded(&sql) {
+            for &(at, from) in places {
                 let start = from & !CLIENT_LITERAL;
                 let pair = (own.index_at(at) as u32, source.index_at(start) as u32);
                 origins.push(pair);
@@ -152,7 +164,13 @@ impl Enforced {
             }
         }
         let outline = Outline { effects, origins, reuse: Reuse::Literals(literals) };
-        Self { sql: printed.text, source: source.text.into(), outline: Arc::new(outline) }
+        Self { sql, source: source.text.into(), outline: Arc::new(outline) }
+    }
+
+    /// An administrator's statement, as it was written.
+    pub(super) fn verbatim(verified: Verified, effects: Effects, reuse: Reuse) -> Self {
+        let (sql, _) = verified.into_parts();
+        Self::new(sql.clone(), &sql, effects, reuse)
     }
 
     pub(super) fn new(sql: String, source: &str, effects: Effects, reuse: Reuse) -> Self {

@@ -1,15 +1,12 @@
-//! generateonly and `xds.policies`: the rewrite, shown to a person.
+//! generateonly: the rewrite, shown to a person.
 
 use std::sync::Arc;
 
 use super::enforced::Reuse;
-use super::scope::Output;
-use super::statement::{Walked, forwarded, single, unprintable, walk};
-use super::walker::{Walk, Walker};
+use super::rule::Rulebook;
+use super::statement::{Draft, draft, forwarded, single, unprintable};
 use super::{Action, Effects, Enforced, Environment, Failure, Refusal, Request, Setting, Tokens};
-use crate::access::{Condition, Test};
-use crate::catalog::types::TEXT;
-use crate::policy::Context;
+use crate::access::Condition;
 use crate::sql::ast::a_const::Val;
 use crate::sql::{Kind, Layout, Node, build, identifier, literal, print, tree};
 
@@ -57,14 +54,15 @@ pub fn show(request: Request, environment: &Environment) -> Result<Shown, Failur
 }
 
 fn shown(tree: Node, request: Request, environment: &Environment) -> Result<Shown, Failure> {
-    let Walked { tree, walker, is_verbatim } = walk(tree, request, environment, true)?;
+    let Draft { tree, pipeline, is_verbatim } = draft(tree, request, environment, true)?;
     let mut sql = if is_verbatim {
         request.tokens.text.trim().to_owned()
     } else {
-        print(tree, Layout::Indented).map_err(unprintable)?.text
+        let staging = matches!(pipeline.effects.action, Action::StagedCopy(_)).then_some(super::copy::STAGING_TABLE);
+        pipeline.verify(print(tree, Layout::Indented).map_err(unprintable)?.text, staging)?.into_parts().0
     };
-    let mut policies = Vec::from_iter(walker.policies);
-    match &walker.effects.action {
+    let mut policies = pipeline.effects.policies.clone();
+    match &pipeline.effects.action {
         Action::StagedCopy(staging) => {
             sql = [staging.create.sql(), &sql, staging.insert.sql(), staging.drop.sql()].join(";\n")
         }
@@ -77,7 +75,7 @@ fn shown(tree: Node, request: Request, environment: &Environment) -> Result<Show
             let query = query.map_err(|failure| {
                 if let Failure::Executes(_) = failure { Refusal::not_understood("EXECUTE").into() } else { failure }
             })?;
-            let label = |&oid| if oid == 0 { "unknown".into() } else { walker.catalog.type_label(oid) };
+            let label = |&oid| if oid == 0 { "unknown".into() } else { environment.rights.rules.catalog.type_label(oid) };
             let types: Vec<_> = prepared.types.iter().map(label).collect();
             let types = if types.is_empty() { String::new() } else { format!(" ({})", types.join(", ")) };
             (sql, policies) =
@@ -91,7 +89,8 @@ fn shown(tree: Node, request: Request, environment: &Environment) -> Result<Show
             name.escape_debug()
         )
     };
-    Ok(Shown { sql: walker.constructs.iter().map(note).collect::<String>() + &sql, policies })
+    let notes: String = pipeline.rulebook.constructs.borrow().iter().map(note).collect();
+    Ok(Shown { sql: notes + &sql, policies })
 }
 
 /// A statement that returns the rewrite of `tree` and runs none of it.
@@ -104,7 +103,7 @@ pub(super) fn generate(
     let mut effects = Effects::default();
     if request.tokens.parameters().next().is_some() {
         effects.action =
-            Action::Generated(Arc::new(forwarded(walk(tree.clone(), request, environment, true)?, request)?));
+            Action::Generated(Arc::new(forwarded(draft(tree.clone(), request, environment, true)?, request)?));
     }
     let Shown { sql, policies } = shown(tree, request, environment)?;
     let (mut pieces, mut done) = (Vec::new(), 0);
@@ -125,49 +124,10 @@ pub(super) fn generate(
     Ok(Enforced::new(sql, request.tokens.text, Effects { policies, ..effects }, Reuse::Never))
 }
 
-const POLICY_COLUMNS: [&str; 7] =
-    ["policy", "primary_table", "constrained_table", "operation", "context_type", "context_string", "predicate"];
-
-impl<'a> Walker<'a> {
-    /// The view `xds.policies`: a row for each table of each policy in force.
-    pub fn policies_view(&mut self) -> Walk<(Node, Output)> {
-        let (rights, mut rows) = (self.rights, Vec::new());
-        for constraint in rights.rules.constraints() {
-            let policy =
-                rights.rules.model.policies.get(&constraint.policy).filter(|policy| rights.is_subject_to(policy));
-            let Some((policy, table)) = policy.zip(self.catalog.relation(constraint.table)) else { continue };
-            let (context_type, context_string) = match &policy.context {
-                Context::RoleName(role) => ("RoleName", Some(role)),
-                Context::RoleProperty(property) => ("RoleProperty", Some(property)),
-                Context::ContextString(context) => ("ContextString", Some(context)),
-                Context::Always => ("Always", None),
-            };
-            rows.push([
-                Some(constraint.policy.clone()),
-                Some(policy.primary_table.to_string()),
-                Some(table.name.to_string()),
-                Some(format!("{:?}", policy.operation)),
-                Some(context_type.into()),
-                context_string.map(|text| text.value.clone()),
-                predicate_text(
-                    self.environment,
-                    &Condition { test: Test::Policy(constraint), table, only_in: Vec::new() },
-                ),
-            ]);
-        }
-        rows.sort();
-        let rows: Vec<_> = rows.into_iter().map(Vec::from).collect();
-        let output = Output::of(POLICY_COLUMNS.map(|name| (name, TEXT)));
-        Ok((build::subselect(self.constant_rows(&output, &rows), None, false), output))
-    }
-}
-
 /// A rule as a condition on its table's name, or `None` if it no longer fits the schema.
 pub fn predicate_text(environment: &Environment, condition: &Condition) -> Option<String> {
-    let mut walker = Walker::new(environment, "xds_".into());
-    walker.for_display = true;
-    let row = walker.stored_row(condition.table);
-    let predicate = walker.predicate(condition, &row).ok()?.node;
+    let rule = Rulebook::new(environment, true).predicate(condition.table, condition).ok()?;
+    let predicate = rule.text(&condition.table.name.name, false);
     let query = build::select(vec![build::target(predicate, "")], Vec::new(), Vec::new());
     print(build::statement(query), Layout::Compact).ok()?.text.strip_prefix("SELECT ").map(Into::into)
 }

@@ -1,33 +1,34 @@
 //! A statement and a user's rights to [`Enforced`] SQL, or to a [`Refusal`]. Nothing here does I/O.
 //!
-//! `docs/security.md` says what each device in here defends against.
+//! A query goes through `bind`, `restrict` and `contain`, is spelled and printed, and must then pass `verify`.
+//! `docs/security.md` has the rule that they keep.
 
 mod abridge;
+mod bind;
+mod budget;
 mod cache;
 mod construct;
+mod contain;
 mod copy;
 mod dispatch;
 mod enforced;
 mod environment;
-mod expression;
-mod function;
 mod generate;
-mod guard;
-mod look_up;
-mod membership;
-mod predicate;
+mod pipeline;
 mod probe;
-mod query;
 mod refusal;
-mod scope;
+mod restrict;
+mod rule;
+mod safe;
 mod setting;
+mod spell;
 mod statement;
+mod supply;
 mod template;
 mod temporary;
 mod tokens;
 mod verdict;
-mod walker;
-mod write;
+mod verify;
 
 pub use cache::{Cache, Recent};
 pub use construct::{Fill, FillPlan, Fills};
@@ -35,6 +36,7 @@ pub use enforced::{Action, Effects, Enforced, Prepared, Staging, Transaction};
 pub use environment::{Environment, Settings};
 pub use generate::{Shown, predicate_text, show};
 pub use probe::{Probe, assignment_query, audit_functions, predicate_of_files, probes};
+use refusal::Refusable;
 pub use refusal::{Failure, Refusal};
 pub use setting::{Setting, Touched, check_setting};
 pub use statement::{Request, rewrite, split};

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::function::BodyRule;
-use super::scope::{Item, Output, seen_as};
-use super::statement::walk;
-use super::walker::{Origin, Walk, Walker};
-use super::{Enforced, Environment, Failure, Refusal, Request, Tokens};
+use super::bind::{Bound, Expr, SourceId, Statement};
+use super::restrict::{BodyRule, Judge};
+use super::rule::{Compiler, FileSupplier, Rulebook};
+use super::spell::Speller;
+use super::statement::draft;
+use super::{Enforced, Environment, Failure, Refusable, Refusal, Request, Tokens};
 use crate::access::{Condition, Link, Rules, Step, Subject};
 use crate::catalog::Relation;
 use crate::policy::{ConstrainedTable, Diagnostic, SYSTEM_ADMINISTRATOR, Sql};
@@ -46,20 +47,20 @@ fn diagnostic(source: &Sql, refusal: Refusal) -> Diagnostic {
 pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Probe<'a>> {
     let mut prober = Prober { environment: Environment::of_files(rules), probes: Vec::new() };
     for (name, construct) in &model.constructs {
-        prober.add(Subject::Construct(name.clone()), &construct.query, |walker| {
-            Ok(walker.file_query(&construct.query)?.0)
+        prober.add(Subject::Construct(name.clone()), &construct.query, |environment| {
+            file_query(environment, &construct.query, true).map(|(query, _)| query)
         });
     }
     for (name, assignment) in &model.role_assignments {
-        prober.add(Subject::RoleAssignment(name.clone()), &assignment.query, |walker| {
-            user_ids(walker, &assignment.query)
+        prober.add(Subject::RoleAssignment(name.clone()), &assignment.query, |environment| {
+            user_ids(environment, &assignment.query, true)
         });
     }
     for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
         let Some(primary) = rules.catalog.table(&policy.primary_table) else { continue };
         let subject = Subject::Policy(name.clone());
-        prober.add(subject.clone(), &policy.query, |walker| {
-            walker.filtered(primary, |walker, row| walker.returned_by(policy, row))
+        prober.add(subject.clone(), &policy.query, |environment| {
+            filtered(environment, primary.oid, |compiler, row| compiler.returned_by(policy, row))
         });
         prober.relations(rules, &subject, primary, &policy.constrained_tables);
     }
@@ -67,18 +68,17 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
         let Some(table) = rules.catalog.table(name) else { continue };
         let rules = &declared.aos_validate;
         for sql in [&rules.read, &rules.insert, &rules.update, &rules.delete].into_iter().flatten() {
-            prober.add(Subject::Table(name.clone()), sql, |walker| {
-                walker.filtered(table, |walker, row| Ok(walker.row_expression(sql, row)?.0))
+            prober.add(Subject::Table(name.clone()), sql, |environment| {
+                filtered(environment, table.oid, |compiler, row| compiler.on_rows(&sql.tree, &[row]))
             });
         }
         for (column, mask) in
             declared.fields.iter().filter_map(|(name, field)| table.column(name).zip(field.mask.as_ref()))
         {
-            prober.add(Subject::Table(name.clone()), mask, |walker| {
-                walker.filtered(table, |walker, row| {
-                    Ok(build::is_null(
-                        walker.row_expression(mask, row).map(|(mask, _)| walker.typed(mask, column.type_oid))?,
-                    ))
+            prober.add(Subject::Table(name.clone()), mask, |environment| {
+                filtered(environment, table.oid, |compiler, row| {
+                    let mask = compiler.on_rows(&mask.tree, &[row])?;
+                    Ok(compiler.binder.sources.cast(mask, column.type_oid).null_test())
                 })
             });
         }
@@ -95,11 +95,11 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
 }
 
 /// An entry point's statement with the proxy's own functions replaced.
-fn as_sent(sql: &Sql, administrator: &Environment) -> Walk<Printed> {
+fn as_sent(sql: &Sql, administrator: &Environment) -> Refusable<Printed> {
     let unusable = |error| Refusal::new("", format!("xds cannot use this SQL: {error}"));
     let request = Request { tokens: &Tokens::unbounded(&sql.text).map_err(unusable)?, types: &[], executed: None };
-    match walk(sql.tree.clone(), request, administrator, true) {
-        Ok(walked) => print(walked.tree, Layout::Compact).map_err(unusable),
+    match draft(sql.tree.clone(), request, administrator, true) {
+        Ok(draft) => print(draft.tree, Layout::Compact).map_err(unusable),
         Err(Failure::Refused(refusal)) => Err(refusal),
         Err(_) => Err(Refusal::not_understood("statement")),
     }
@@ -111,10 +111,8 @@ struct Prober<'a> {
 }
 
 impl<'a> Prober<'a> {
-    fn add<'w>(&'w mut self, subject: Subject, source: &'a Sql, build: impl FnOnce(&mut Walker<'w>) -> Walk<Node>) {
-        let mut walker = Walker::new(&self.environment, "xds_".into());
-        (walker.probing, walker.for_display) = (true, true);
-        let printed = build(&mut walker).and_then(|tree| {
+    fn add(&mut self, subject: Subject, source: &'a Sql, build: impl FnOnce(&Environment) -> Refusable<Node>) {
+        let printed = build(&self.environment).and_then(|tree| {
             print(tree, Layout::Compact).map_err(|error| Refusal::new("", format!("xds cannot use this SQL: {error}")))
         });
         self.probes.push(Probe { subject, source, statement: printed.map_err(|refusal| diagnostic(source, refusal)) });
@@ -124,9 +122,11 @@ impl<'a> Prober<'a> {
         for (node, child) in nodes.iter().filter_map(|node| Some((node, rules.catalog.table(&node.table)?))) {
             if let Some(relation) = &node.relation {
                 let step = Step { parent: parent.oid, link: Link::Condition(relation.tree.clone().into()) };
-                self.add(subject.clone(), relation, |walker| {
-                    let child = walker.catalog.relation(child.oid).ok_or_else(|| Refusal::not_understood("table"))?;
-                    walker.filtered(child, |walker, row| walker.link(&step, row, |_, _| Ok(build::boolean(true))))
+                self.add(subject.clone(), relation, |environment| {
+                    filtered(environment, child.oid, |compiler, row| {
+                        let (parent, related) = compiler.link(&step, row)?;
+                        Ok(compiler.exists(parent, related, Expr::boolean(true)))
+                    })
                 });
             }
             self.relations(rules, subject, child, &node.constrained_tables);
@@ -134,34 +134,39 @@ impl<'a> Prober<'a> {
     }
 }
 
-impl<'a> Walker<'a> {
-    /// The row of `table` where that stands in FROM without an alias.
-    pub fn stored_row(&mut self, table: &'a Relation) -> Item<'a> {
-        let name = table.name.name.clone();
-        seen_as(&self.register(name.clone(), vec![name], &Output::of_relation(table)).as_row(table), table)
-    }
+/// A query on the table with this OID, whose one condition `build` makes on its row.
+fn filtered(
+    environment: &Environment,
+    table: crate::catalog::Oid,
+    build: impl FnOnce(&mut Compiler, SourceId) -> Refusable<Expr>,
+) -> Refusable<Node> {
+    let table = environment.rights.rules.catalog.relation(table).ok_or_else(|| Refusal::not_understood("table"))?;
+    let rulebook = Rulebook::new(environment, true);
+    let mut supplier = FileSupplier::new(&rulebook);
+    let mut compiler = Compiler::new(&rulebook, table, &mut supplier, true);
+    let row = compiler.row;
+    let condition = build(&mut compiler, row)?;
+    let (bound, _) = compiler.bound(condition)?;
+    Judge::new(environment).require_path_free(&bound.demands)?;
+    let condition = Speller::new(&bound.sources).on_row(row, &table.name.name).statement(&bound.statement);
+    let from = build::table(&table.name.schema, &table.name.name, None);
+    Ok(build::statement(build::select(Vec::new(), vec![from], vec![condition])))
+}
 
-    fn filtered(
-        &mut self,
-        table: &'a Relation,
-        condition: impl FnOnce(&mut Self, &Item<'a>) -> Walk<Node>,
-    ) -> Walk<Node> {
-        let row = self.stored_row(table);
-        let condition = self.on_row(&row, |walker| condition(walker, &row))?.node;
-        Ok(build::statement(build::select(
-            Vec::new(),
-            vec![build::table(&table.name.schema, &table.name.name, None)],
-            vec![condition],
-        )))
+/// A whole query of the policy files, and its number of columns if that is known.
+fn file_query(environment: &Environment, sql: &Sql, probing: bool) -> Refusable<(Node, Option<usize>)> {
+    let rulebook = Rulebook::new(environment, true);
+    let Bound { statement, sources, demands, .. } = FileSupplier::new(&rulebook).query(sql, probing)?;
+    if probing {
+        Judge::new(environment).require_path_free(&demands)?;
     }
+    let Statement::Query(query) = &statement else { return Err(Refusal::not_understood("query")) };
+    Ok((Speller::new(&sources).statement(&statement), (!query.is_open).then_some(query.columns.len())))
 }
 
 /// The one column of a role assignment's query, as text.
-fn user_ids(walker: &mut Walker, sql: &Sql) -> Walk<Node> {
-    let (query, output) = walker.file_query(sql)?;
-    let (Some(crate::sql::Kind::SelectStmt(query)), true) =
-        (query.node, output.columns.len() == 1 || output.rest.is_some())
-    else {
+fn user_ids(environment: &Environment, sql: &Sql, probing: bool) -> Refusable<Node> {
+    let (Node { node: Some(crate::sql::Kind::SelectStmt(query)) }, None | Some(1)) = file_query(environment, sql, probing)? else {
         return Err(Refusal::new("", "the query must return one column, of user ids"));
     };
     let alias = crate::sql::ast::Alias { aliasname: "users".into(), colnames: build::words(["id"]) };
@@ -172,9 +177,7 @@ fn user_ids(walker: &mut Walker, sql: &Sql) -> Walk<Node> {
 /// The statement that returns the users of a role assignment.
 pub fn assignment_query(rules: &Arc<Rules>, sql: &Sql) -> Result<Enforced, Refusal> {
     let environment = Environment::of_files(rules);
-    let mut walker = Walker::new(&environment, "xds_".into());
-    walker.for_display = true;
-    let printed = print(user_ids(&mut walker, sql)?, Layout::Compact).map_err(|_| Refusal::not_understood("query"))?;
+    let printed = print(user_ids(&environment, sql, false)?, Layout::Compact).map_err(|_| Refusal::not_understood("query"))?;
     Ok(Enforced::own(printed.text))
 }
 
@@ -191,9 +194,7 @@ pub fn audit_functions(rules: &Arc<Rules>) -> Vec<(Subject, Diagnostic)> {
         let is_governed =
             |function: &&_| environment.rights.server_method(function).is_some_and(|(entry, _)| entry == name);
         for function in environment.rights.rules.catalog.functions_named(&name.name).filter(is_governed) {
-            let mut walker = Walker::new(&environment, "xds_".into());
-            walker.origin = Origin::Body(BodyRule::Readable);
-            if let Err(refusal) = walker.inspect_body(function, BodyRule::Readable) {
+            if let Err(refusal) = Judge::new(&environment).inspect_body(function, BodyRule::Readable) {
                 let error = Diagnostic::error(format!("`{name}` cannot be checked: {}", refusal.message))
                     .at(&method.about.place);
                 errors.push((

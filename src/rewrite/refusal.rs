@@ -4,7 +4,8 @@
 //! the replies. It is made to read the refusal as a boolean, and quotes the text in its own error.
 
 use crate::access::Denial;
-use crate::sql::{Node, SyntaxError, build};
+use crate::sql::ast::a_const::Val;
+use crate::sql::{Kind, Node, SyntaxError, build, tree};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Refusal {
@@ -15,6 +16,8 @@ pub struct Refusal {
     /// Counted from 0 in the statement's text: in bytes inside `rewrite`, in characters outside.
     pub offset: Option<usize>,
 }
+
+pub(super) type Refusable<T> = Result<T, Refusal>;
 
 #[derive(Debug)]
 pub enum Failure {
@@ -79,6 +82,15 @@ impl Refusal {
         build::cast(build::call("concat", vec![build::text(&self.marker())]), "pg_catalog", "bool")
     }
 
+    /// Whether `node` is what [`Self::raised`] makes. No text that starts as a marker does is a boolean.
+    pub(super) fn is_raised_by(node: &Node) -> bool {
+        let Some(Kind::TypeCast(cast)) = &node.node else { return false };
+        let Some(Kind::FuncCall(call)) = cast.arg.as_ref().and_then(|it| it.node.as_ref()) else { return false };
+        cast.type_name.as_ref().is_some_and(|name| tree::words(&name.names) == ["pg_catalog", "bool"] && name.array_bounds.is_empty())
+            && tree::words(&call.funcname) == ["pg_catalog", "concat"]
+            && matches!(call.args.first().and_then(tree::constant), Some(Val::Sval(text)) if text.sval.starts_with(OPEN))
+    }
+
     /// The refusal inside an error of the database, if it holds one.
     pub fn from_error(code: &str, message: &str) -> Option<Self> {
         let marker = message.split_once(OPEN).filter(|_| code == "22P02")?.1.rsplit_once(CLOSE)?.0;
@@ -116,7 +128,7 @@ impl From<SyntaxError> for Failure {
         let too_deep = ["stack depth limit", "memory exhausted", "protobuf"]
             .iter()
             .any(|sign| error.0.split(" at or near").next().is_some_and(|cause| cause.contains(sign)));
-        if too_deep { Self::Refused(super::walker::too_deep()) } else { Self::Syntax(error) }
+        if too_deep { Self::Refused(super::budget::too_deep()) } else { Self::Syntax(error) }
     }
 }
 

@@ -1,17 +1,17 @@
-//! The way in: a client's text is parsed, walked and printed.
+//! The way in: a client's text is parsed, rewritten, printed and verified.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::abridge::Abridged;
-use super::dispatch::can_mend_settings;
+use super::copy::STAGING_TABLE;
+use super::dispatch::{self, can_mend_settings};
 use super::enforced::Reuse;
-use super::expression::system_columns_in;
-use super::function::Reach;
-use super::walker::{Walk, Walker};
-use super::{Action, Effects, Enforced, Environment, Failure, Prepared, Refusal, Tokens, Touched, generate};
+use super::pipeline::Pipeline;
+use super::restrict::Reach;
+use super::verify::Verified;
+use super::{Action, Effects, Enforced, Environment, Failure, Prepared, Refusable, Refusal, Tokens, Touched, generate};
 use crate::catalog::Oid;
-use crate::catalog::types::{OPAQUE, UNKNOWN};
 use crate::policy::CodePermission;
 use crate::sql::{Kind, Layout, Node, SyntaxError, ast, build, parse, print};
 
@@ -25,10 +25,10 @@ pub struct Request<'a> {
     pub executed: Option<&'a Prepared>,
 }
 
-/// A statement whose tree has been walked.
-pub(super) struct Walked<'a> {
+/// A statement that has been rewritten, and not yet verified.
+pub(super) struct Draft<'a> {
     pub tree: Node,
-    pub walker: Walker<'a>,
+    pub pipeline: Pipeline<'a>,
     /// It is an administrator's, and goes upstream as it was written.
     pub is_verbatim: bool,
 }
@@ -72,7 +72,7 @@ fn enforce(request: Request, environment: &Environment) -> Result<Enforced, Fail
         environment.rights.require(CodePermission::Debug, "generateonly").map_err(Refusal::from)?;
         return generate::generate(tree, request, environment, hints.force_literals);
     }
-    forwarded(walk(tree, request, environment, false)?, request)
+    forwarded(draft(tree, request, environment, false)?, request)
 }
 
 pub(super) fn single(text: &str) -> Result<Option<Node>, Failure> {
@@ -83,22 +83,15 @@ pub(super) fn single(text: &str) -> Result<Option<Node>, Failure> {
     Ok(statements.pop().and_then(|statement| statement.stmt).map(|tree| *tree))
 }
 
-pub(super) fn forwarded(Walked { tree, walker, is_verbatim }: Walked, request: Request) -> Result<Enforced, Failure> {
-    let text = request.tokens.text;
-    if is_verbatim {
-        let is_plain = matches!(walker.effects.action, Action::Plain)
-            && walker.effects.touches.is_empty()
-            && walker.inspected.is_empty();
-        return Ok(Enforced::new(
-            text.into(),
-            text,
-            walker.effects,
-            if is_plain { Reuse::Verbatim } else { Reuse::Never },
-        ));
+pub(super) fn forwarded(Draft { tree, pipeline, is_verbatim }: Draft, request: Request) -> Result<Enforced, Failure> {
+    let effects = pipeline.effects.clone();
+    if let Some(verified) = Verified::unchecked(&pipeline.environment.rights, request.tokens.text).filter(|_| is_verbatim) {
+        let is_plain = matches!(effects.action, Action::Plain) && effects.touches.is_empty() && pipeline.inspected.is_empty();
+        return Ok(Enforced::verbatim(verified, effects, if is_plain { Reuse::Verbatim } else { Reuse::Never }));
     }
     let printed = print(tree, Layout::Compact).map_err(unprintable)?;
-    let effects = Effects { policies: walker.policies.into_iter().collect(), ..walker.effects };
-    Ok(Enforced::printed(printed, request.tokens, effects, &walker.inspected))
+    let verified = pipeline.verify(printed.text, matches!(effects.action, Action::StagedCopy(_)).then_some(STAGING_TABLE))?;
+    Ok(Enforced::verified(verified, &printed.origins, request.tokens, effects, &pipeline.inspected))
 }
 
 pub(super) fn unprintable(error: SyntaxError) -> Failure {
@@ -111,47 +104,23 @@ pub(super) fn unprintable(error: SyntaxError) -> Failure {
     }
 }
 
-/// Walks once in the hope that nothing can fail early, and again with care if something can.
-pub(super) fn walk<'a>(
+/// With `for_display`, the SQL is for a person, and must work in any connection.
+pub(super) fn draft<'a>(
     mut tree: Node,
     request: Request,
     environment: &'a Environment,
     for_display: bool,
-) -> Result<Walked<'a>, Failure> {
-    let (mut restricted, mut fenced_tables) = (0, Default::default());
-    loop {
-        let mut walker = Walker::new(environment, request.tokens.free_prefix());
-        (walker.careful, walker.restricted_in_all, walker.fenced_tables) = (restricted > 0, restricted, fenced_tables);
-        (walker.for_display, walker.parameters) = (for_display, parameter_types(request));
-        walker.system_columns = system_columns_in(|name| request.tokens.may_name(name));
-        walker.parameter_types(request.types)?;
-        // An administrator's statement needs a walk only for the proxy's own functions and settings.
-        let names_proxy = request.tokens.may_name("xds") || request.tokens.may_name("set_config");
-        let is_rewritten = walker.statement(&mut tree, names_proxy)?;
-        walker.require_filled()?;
-        if walker.reach == Reach::Unchecked {
-            walker.effects.touches = Touched::ALL;
-        }
-        if walker.careful || !walker.tally.early || walker.tally.restricted == 0 {
-            return Ok(Walked { tree, walker, is_verbatim: !is_rewritten });
-        }
-        fenced_tables = walker.fenced_tables;
-        (restricted, tree) = (walker.tally.restricted, single(request.tokens.text)?.unwrap_or_default());
+) -> Result<Draft<'a>, Failure> {
+    let mut pipeline = Pipeline::new(environment, request.types, for_display);
+    pipeline.admit_parameters()?;
+    // An administrator's statement is only looked into for the proxy's own functions and settings.
+    let names_proxy = request.tokens.may_name("xds") || request.tokens.may_name("set_config");
+    let is_rewritten = dispatch::statement(&mut pipeline, &mut tree, names_proxy)?;
+    pipeline.rulebook.require_filled()?;
+    if pipeline.judge.reach.get() == Reach::Unchecked {
+        pipeline.effects.touches = Touched::ALL;
     }
-}
-
-/// A parameter without a type takes one from its first use. At a second use, that could be any type.
-fn parameter_types(request: Request) -> Vec<Oid> {
-    let mut types = Vec::new();
-    for (number, _) in request.tokens.parameters().filter(|(number, _)| (1..=usize::from(u16::MAX)).contains(number)) {
-        types.resize(types.len().max(number), None);
-        let declared = request.types.get(number - 1).copied().filter(|&oid| oid != 0 && oid != UNKNOWN);
-        types
-            .get_mut(number - 1)
-            .into_iter()
-            .for_each(|known| *known = declared.or(Some(if known.is_some() { OPAQUE } else { UNKNOWN })));
-    }
-    types.into_iter().map(|known| known.unwrap_or(OPAQUE)).collect()
+    Ok(Draft { tree, pipeline, is_verbatim: !is_rewritten })
 }
 
 /// The query is a statement of its own, since it is rewritten again whenever the user's rights change.
@@ -160,17 +129,17 @@ fn prepare_statement(
     request: Request,
     environment: &Environment,
 ) -> Result<Enforced, Failure> {
-    let (text, mut walker) = (request.tokens.text, Walker::new(environment, String::new()));
+    let (text, mut pipeline) = (request.tokens.text, Pipeline::new(environment, &[], false));
     let resolve = |argument: &mut Node| match &mut argument.node {
-        Some(Kind::TypeName(name)) => walker.type_name(name),
+        Some(Kind::TypeName(name)) => pipeline.type_name(name),
         _ => Err(Refusal::not_understood("PREPARE")),
     };
-    let types = prepare.argtypes.iter_mut().map(resolve).collect::<Walk<Vec<_>>>()?;
+    let types = prepare.argtypes.iter_mut().map(resolve).collect::<Refusable<Vec<_>>>()?;
     let start = request.tokens.after_as().unwrap_or(0);
     let tokens = Tokens::of(text.get(start..).unwrap_or_default())?;
     let inner = Request { tokens: &tokens, types: &types, ..request };
-    let query = walk(single(tokens.text)?.unwrap_or_default(), inner, environment, false)
-        .and_then(|walked| forwarded(walked, inner));
+    let query = draft(single(tokens.text)?.unwrap_or_default(), inner, environment, false)
+        .and_then(|draft| forwarded(draft, inner));
     let query = query.map_err(|failure| failure.moved(|offset| Some(offset + start)))?;
 
     prepare.query = build::boxed(build::statement(build::select(Vec::new(), Vec::new(), Vec::new())));

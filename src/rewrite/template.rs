@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::enforced::{Outline, Reuse};
+use super::safe::MAX_PATTERN_BYTES;
 use super::{Enforced, Environment, Request, Tokens};
 use crate::catalog::Oid;
 
@@ -36,13 +37,18 @@ pub enum Class {
     Decimal,
     /// Without a backslash, which would change what it can do as a pattern.
     Text,
+    /// Too long for a pattern that is safe.
+    LongText,
 }
 
 impl Class {
     pub fn of(text: &str) -> Option<Self> {
         let is_digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
         if let Some(inner) = text.strip_prefix('\'') {
-            return (text_length(inner)? == inner.len()).then_some(Self::Text);
+            // A doubled quote is one byte of the value, and the closing one is none.
+            let bytes = inner.len() - inner.matches('\'').count().div_ceil(2);
+            let class = if bytes > MAX_PATTERN_BYTES { Self::LongText } else { Self::Text };
+            return (text_length(inner)? == inner.len()).then_some(class);
         }
         if let Some((whole, fraction)) = text.split_once('.') {
             return (is_digits(whole) && is_digits(fraction)).then_some(Self::Decimal);
@@ -58,12 +64,13 @@ impl Class {
     /// The literal of this class that `text` starts with.
     fn read(self, text: &str) -> Option<&str> {
         let length = match self {
-            Self::Text => 1 + text_length(text.strip_prefix('\'')?)?,
+            Self::Text | Self::LongText => 1 + text_length(text.strip_prefix('\'')?)?,
             _ => {
                 text.bytes().take_while(|&byte| byte.is_ascii_digit() || byte == b'.' && self == Self::Decimal).count()
             }
         };
-        text.get(..length).filter(|literal| self == Self::Text || Self::of(literal) == Some(self))
+        let is_short = self == Self::Text && length <= MAX_PATTERN_BYTES;
+        text.get(..length).filter(|literal| is_short || Self::of(literal) == Some(self))
     }
 }
 

@@ -1,8 +1,6 @@
 //! What the scanner alone can tell of a text.
 
-use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
-use std::sync::LazyLock;
 
 use super::{Failure, Refusal};
 use crate::sql::SyntaxError;
@@ -142,17 +140,6 @@ impl<'a> Tokens<'a> {
             }
             _ => false,
         })
-    }
-
-    /// A start for the proxy's own aliases, with which no name in the text starts.
-    pub(super) fn free_prefix(&self) -> String {
-        if !self.may_name("xds_") {
-            return "xds_".into();
-        }
-        // An error can show it, and an alias leads to denied fields. So it differs for each text, and without the key
-        // no text can be made to spell its own.
-        static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-        format!("xds_{:x}_", KEY.hash_one(self.text))
     }
 
     /// Where the query starts in `PREPARE name (types) AS query`.

@@ -1,14 +1,29 @@
 //! SET, RESET and `set_config`.
 
-use super::listed::fixed_value;
+use super::listed::{fixed_value, tested_name};
 use super::{Setting, Touched, check_setting};
-use crate::rewrite::Refusal;
-use crate::rewrite::walker::{Origin, Walk, Walker};
+use crate::rewrite::bind::CLIENT_LITERAL;
+use crate::rewrite::{Effects, Environment, Refusable, Refusal};
 use crate::sql::ast::{self, VariableSetKind, a_const::Val};
 use crate::sql::{Kind, Node, build, tree};
 
-impl Walker<'_> {
-    pub fn set(&mut self, set: &mut ast::VariableSetStmt) -> Walk<()> {
+/// Judges what a statement sets, and notes it in the statement's effects.
+pub struct Setter<'s> {
+    pub environment: &'s Environment,
+    pub effects: &'s mut Effects,
+    /// The locations of the literals whose values decided something.
+    pub inspected: &'s mut Vec<usize>,
+}
+
+impl Setter<'_> {
+    fn inspect<'n>(&mut self, node: &'n Node) -> Option<&'n Val> {
+        if let Some(Kind::AConst(constant)) = &node.node {
+            self.inspected.extend(usize::try_from(constant.location).map(|location| location & !CLIENT_LITERAL));
+        }
+        tree::constant(node)
+    }
+
+    pub fn set(&mut self, set: &mut ast::VariableSetStmt) -> Refusable<()> {
         let value = match set.kind() {
             VariableSetKind::VarResetAll => {
                 self.effects.touches = Touched::ALL;
@@ -31,19 +46,12 @@ impl Walker<'_> {
         Ok(())
     }
 
-    pub fn set_config(&mut self, call: &mut ast::FuncCall) -> Walk<()> {
+    pub fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()> {
         let [name, value, _] = call.args.as_mut_slice() else { return Ok(()) };
-        match self.origin {
-            Origin::Client => {}
-            Origin::PolicyFile => return Ok(()),
-            Origin::View | Origin::Body(_) => {
-                return Err(Refusal::denied("it calls set_config", "Only a server method with `checked: false` can."));
-            }
-        }
         let Some(known) = self.literal_text(name) else {
             (self.effects.touches, self.effects.sets_blindly) = (Touched::ALL, true);
-            if !self.rights.is_administrator() {
-                *name = self.tested_name(std::mem::take(name));
+            if !self.environment.rights.is_administrator() {
+                *name = tested_name(self.environment, std::mem::take(name));
             }
             return Ok(());
         };

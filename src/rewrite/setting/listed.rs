@@ -4,7 +4,6 @@ use super::{Setting, switch};
 use crate::access::Rights;
 use crate::policy::CodePermission;
 use crate::rewrite::environment::acting_identity;
-use crate::rewrite::walker::Walker;
 use crate::rewrite::{Environment, Refusal};
 use crate::sql::ast::{AExprKind, SubLinkType};
 use crate::sql::{Encoding, Node, build};
@@ -121,41 +120,39 @@ fn not_listed(which: &str) -> Refusal {
     )
 }
 
-impl Walker<'_> {
-    /// `name`, evaluated once, if the client may set it. The proxy's own settings are tested after the statement.
-    pub(super) fn tested_name(&mut self, name: Node) -> Node {
-        let alias = self.fresh_alias();
-        let given = || build::column(&[], &alias);
-        let lower = || build::call("lower", vec![given()]);
-        let is_one_of = |names: Vec<&str>| {
-            let array = build::call("string_to_array", vec![build::text(&names.join(" ")), build::text(" ")]);
-            build::operation(AExprKind::AexprOpAny, lower(), &["pg_catalog", "="], array)
-        };
-        let matches = |pattern: String| build::built_in(lower(), "~", build::text(&pattern));
-        let listed = LISTED
-            .split(' ')
-            .chain(Setting::ALL.map(Setting::name))
-            .filter(|name| *name != Setting::ClientEncoding.name());
-        let family = matches(format!("^({})[^.]*$|^[^.]*({})$", FAMILY_STARTS.join("|"), FAMILY_ENDS.join("|")));
-        let closed = [
-            matches(format!("^({})", CLOSED_PREFIXES.join("|").replace('.', "[.]"))),
-            is_one_of(self.catalog.server.reserved_settings.iter().map(String::as_str).collect()),
-        ];
-        let dotted = build::all([matches("[.]".into()), build::not(build::any(closed))]);
-        let allowed = build::any([is_one_of(listed.collect()), family, dotted]);
-        let tested = build::case(vec![(allowed, given()), (not_listed("of that name").raised(), build::null())], None);
-        let once = build::offset_zero(build::select(
-            vec![build::target(build::as_text(name), &alias)],
+/// `name`, evaluated once, if the client may set it. The proxy's own settings are tested after the statement.
+pub(super) fn tested_name(environment: &Environment, name: Node) -> Node {
+    let alias = "xds_name";
+    let given = || build::column(&[], alias);
+    let lower = || build::call("lower", vec![given()]);
+    let is_one_of = |names: Vec<&str>| {
+        let array = build::call("string_to_array", vec![build::text(&names.join(" ")), build::text(" ")]);
+        build::operation(AExprKind::AexprOpAny, lower(), &["pg_catalog", "="], array)
+    };
+    let matches = |pattern: String| build::built_in(lower(), "~", build::text(&pattern));
+    let listed = LISTED
+        .split(' ')
+        .chain(Setting::ALL.map(Setting::name))
+        .filter(|name| *name != Setting::ClientEncoding.name());
+    let family = matches(format!("^({})[^.]*$|^[^.]*({})$", FAMILY_STARTS.join("|"), FAMILY_ENDS.join("|")));
+    let closed = [
+        matches(format!("^({})", CLOSED_PREFIXES.join("|").replace('.', "[.]"))),
+        is_one_of(environment.rights.rules.catalog.server.reserved_settings.iter().map(String::as_str).collect()),
+    ];
+    let dotted = build::all([matches("[.]".into()), build::not(build::any(closed))]);
+    let allowed = build::any([is_one_of(listed.collect()), family, dotted]);
+    let tested = build::case(vec![(allowed, given()), (not_listed("of that name").raised(), build::null())], None);
+    let once = build::offset_zero(build::select(
+        vec![build::target(build::as_text(name), alias)],
+        Vec::new(),
+        Vec::new(),
+    ));
+    build::sublink(
+        SubLinkType::ExprSublink,
+        build::select(
+            vec![build::target(tested, "")],
+            vec![build::subselect(once, build::alias(alias), false)],
             Vec::new(),
-            Vec::new(),
-        ));
-        build::sublink(
-            SubLinkType::ExprSublink,
-            build::select(
-                vec![build::target(tested, "")],
-                vec![build::subselect(once, build::alias(&alias), false)],
-                Vec::new(),
-            ),
-        )
-    }
+        ),
+    )
 }

@@ -3,6 +3,7 @@
 mod change;
 mod listed;
 
+pub(super) use change::Setter;
 pub use listed::check_setting;
 
 use super::Settings;

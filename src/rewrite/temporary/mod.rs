@@ -11,11 +11,12 @@ use std::hash::{Hash, Hasher};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 
-use super::walker::{Origin, Walk, Walker};
-use super::{Enforced, Refusal};
-use crate::access::Command;
+pub(super) use statement::define;
+
+use super::{Enforced, Refusable, Refusal};
+use crate::access::Rules;
 use crate::catalog::types::OPAQUE;
-use crate::catalog::{Column, Generated, Oid, Relation, RelationKind};
+use crate::catalog::{Catalog, Collation, Column, Generated, Oid, Relation, RelationKind};
 use crate::policy::TableName;
 
 const SCHEMA: &str = "pg_temp";
@@ -33,8 +34,8 @@ pub struct TemporaryTable {
     indexes: Vec<String>,
     /// A column's domain has a default that is not a constant, and so could call any function.
     has_domain_default: bool,
-    /// A column's collation is not the default one.
-    has_collation: bool,
+    /// The collation of each column, or 0.
+    collations: Vec<Oid>,
 }
 
 /// Those that the acting user may name.
@@ -96,6 +97,45 @@ impl TemporaryTables {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+
+    pub(super) fn find(&self, schema: Option<&str>, name: &str) -> Option<&Relation> {
+        self.0.get(name).filter(|_| schema.is_none_or(|schema| schema == SCHEMA)).map(|(_, relation)| relation)
+    }
+
+    fn description(&self, relation: &Relation) -> Option<&TemporaryTable> {
+        self.0.get(&relation.name.name).map(|(table, _)| table).filter(|table| table.oid == relation.oid)
+    }
+
+    /// Whether `relation` is one of the user's own, which needs no grant.
+    pub(super) fn owns(&self, relation: &Relation) -> bool {
+        self.description(relation).is_some()
+    }
+
+    /// That of a column of any relation.
+    pub(super) fn collation(&self, catalog: &Catalog, relation: &Relation, position: usize) -> Collation {
+        match self.description(relation).and_then(|table| table.collations.get(position)) {
+            Some(0) => Collation::None,
+            Some(&oid) => Collation::Implicit(oid),
+            None => catalog.column_collation(relation, position),
+        }
+    }
+
+    pub(super) fn require_plain_defaults(&self, relation: &Relation) -> Refusable<()> {
+        let Some(table) = self.description(relation).filter(|table| table.has_domain_default) else { return Ok(()) };
+        let message = format!("xds cannot check the default of a domain in temporary table {}", table.name);
+        Err(Refusal::unsupported(message, "Give the column the domain's base type."))
+    }
+
+    /// Fails if something permanent has come to share its name with one of the user's tables.
+    pub(super) fn require_nothing_shadowed(&self, rules: &Rules) -> Refusable<()> {
+        match self.0.keys().find(|name| is_taken(rules, name)) {
+            Some(name) => Err(Refusal::denied(
+                format!("temporary table \"{name}\" hides a newer relation, type or construct of that name"),
+                "DROP it, or run DISCARD TEMP.",
+            )),
+            None => Ok(()),
+        }
+    }
 }
 
 impl FromIterator<TemporaryTable> for TemporaryTables {
@@ -111,54 +151,17 @@ impl FromIterator<TemporaryTable> for TemporaryTables {
 /// Without the OIDs, which no rewrite holds. With them, each new table would fill the cache with new entries.
 impl Hash for TemporaryTables {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        for (TemporaryTable { oid: _, name, columns, indexes, has_domain_default, has_collation }, _) in self.0.values()
+        for (TemporaryTable { oid: _, name, columns, indexes, has_domain_default, collations }, _) in self.0.values()
         {
-            (name, columns, indexes, has_domain_default, has_collation).hash(state);
+            (name, columns, indexes, has_domain_default, collations).hash(state);
         }
     }
 }
 
-impl<'a> Walker<'a> {
-    pub(super) fn temporary_table(&self, schema: Option<&str>, name: &str) -> Option<&'a Relation> {
-        let may_be_meant = self.origin == Origin::Client && schema.is_none_or(|schema| schema == SCHEMA);
-        self.environment.temporary.0.get(name).filter(|_| may_be_meant).map(|(_, relation)| relation)
-    }
-
-    /// Whether `relation` is one of the user's own, which needs no grant. A write then runs what its columns' domains
-    /// hold, and no owner of a table has chosen those.
-    pub(super) fn admits_as_temporary(&mut self, relation: &Relation, command: Command) -> Walk<bool> {
-        let own = self.environment.temporary.0.get(&relation.name.name);
-        let Some((table, _)) = own.filter(|(table, _)| table.oid == relation.oid) else { return Ok(false) };
-        if table.has_collation {
-            // Where it meets another, even a comparison fails, and only once a row is compared.
-            self.note_hazard();
-        }
-        if matches!(command, Command::Insert | Command::Update) {
-            if table.has_domain_default {
-                let message = format!("xds cannot check the default of a domain in temporary table {}", table.name);
-                return Err(Refusal::unsupported(message, "Give the column the domain's base type."));
-            }
-            relation.columns.iter().try_for_each(|column| self.require_harmless_checks(column.type_oid))?;
-        }
-        Ok(true)
-    }
-
-    /// PostgreSQL looks in the temporary schema first, in triggers and in the functions of policies too.
-    fn is_taken(&self, name: &str) -> bool {
-        name.starts_with(RESERVED_PREFIX)
-            || self.catalog.relations_named(name).next().is_some()
-            || self.catalog.types_named(name).next().is_some()
-            || self.rights.rules.model.constructs.contains_key(name)
-    }
-
-    /// Fails if something permanent has come to share its name with one of the user's tables.
-    pub(super) fn require_nothing_shadowed(&self) -> Walk<()> {
-        match self.environment.temporary.0.keys().find(|name| self.is_taken(name)) {
-            Some(name) => Err(Refusal::denied(
-                format!("temporary table \"{name}\" hides a newer relation, type or construct of that name"),
-                "DROP it, or run DISCARD TEMP.",
-            )),
-            None => Ok(()),
-        }
-    }
+/// PostgreSQL looks in the temporary schema first, in triggers and in the functions of policies too.
+fn is_taken(rules: &Rules, name: &str) -> bool {
+    name.starts_with(RESERVED_PREFIX)
+        || rules.catalog.relations_named(name).next().is_some()
+        || rules.catalog.types_named(name).next().is_some()
+        || rules.model.constructs.contains_key(name)
 }

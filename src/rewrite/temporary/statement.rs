@@ -1,12 +1,10 @@
 //! The statements that make, index, empty and drop a temporary table.
 
-use super::SCHEMA;
-use crate::catalog::Relation;
-use crate::rewrite::function::Reach;
-use crate::rewrite::query::Place;
-use crate::rewrite::scope::Output;
-use crate::rewrite::walker::{Walk, Walker};
-use crate::rewrite::{Action, Refusal, Touched};
+use super::{SCHEMA, is_taken};
+use crate::catalog::{Oid, Relation};
+use crate::rewrite::pipeline::{Pipeline, Row};
+use crate::rewrite::restrict::Reach;
+use crate::rewrite::{Action, Refusable, Refusal, Touched};
 use crate::sql::ast::{self, ConstrType, ObjectType};
 use crate::sql::{Kind, Node, build, tree};
 
@@ -27,20 +25,34 @@ fn select_into(select: &mut ast::SelectStmt) -> &mut Option<Box<ast::IntoClause>
     &mut first.into_clause
 }
 
-impl<'a> Walker<'a> {
-    /// Walks a statement of a kind that only temporary tables allow. Returns false for any other kind.
-    pub fn temporary_statement(&mut self, kind: &mut Kind) -> Walk<bool> {
+/// Judges a statement of a kind that only temporary tables allow. Returns false for any other kind.
+pub fn define(pipeline: &mut Pipeline, tree: &mut Node) -> Refusable<bool> {
+    if let Some(Kind::SelectStmt(select)) = &mut tree.node {
+        let Some(mut into) = select_into(select).take() else { return Ok(false) };
+        Definition(pipeline).table_of_query(&mut into)?;
+        pipeline.run(tree)?;
+        if let Some(Kind::SelectStmt(select)) = &mut tree.node {
+            *select_into(select) = Some(into);
+        }
+        pipeline.effects.touches.add(Touched::TEMPORARY_TABLES);
+        return Ok(true);
+    }
+    tree.node.as_mut().map_or(Ok(false), |kind| Definition(pipeline).statement(kind))
+}
+
+struct Definition<'p, 'a>(&'p mut Pipeline<'a>);
+
+impl<'a> Definition<'_, 'a> {
+    fn statement(&mut self, kind: &mut Kind) -> Refusable<bool> {
         match kind {
             Kind::CreateStmt(create) => self.create_table(create)?,
             Kind::CreateTableAsStmt(create) if create.objtype() == ObjectType::ObjectTable => {
                 self.table_of_query(create.into.get_or_insert_default())?;
-                self.select_node(create.query.as_deref_mut(), Place::OUTERMOST)?;
-            }
-            Kind::SelectStmt(select) => {
-                let Some(mut into) = select_into(select).take() else { return Ok(false) };
-                self.table_of_query(&mut into)?;
-                self.select(select, Place::OUTERMOST)?;
-                *select_into(select) = Some(into);
+                let query = create.query.get_or_insert_default();
+                if !matches!(query.node, Some(Kind::SelectStmt(_))) {
+                    return Err(Refusal::not_understood("query"));
+                }
+                self.0.run(query)?;
             }
             Kind::IndexStmt(index) => self.create_index(index)?,
             Kind::DropStmt(drop) if matches!(drop.remove_type(), ObjectType::ObjectTable | ObjectType::ObjectIndex) => {
@@ -62,11 +74,11 @@ impl<'a> Walker<'a> {
             }
             _ => return Ok(false),
         }
-        self.effects.touches.add(Touched::TEMPORARY_TABLES);
+        self.0.effects.touches.add(Touched::TEMPORARY_TABLES);
         Ok(true)
     }
 
-    fn create_table(&mut self, create: &mut ast::CreateStmt) -> Walk<()> {
+    fn create_table(&mut self, create: &mut ast::CreateStmt) -> Refusable<()> {
         let ast::CreateStmt {
             relation,
             table_elts,
@@ -97,16 +109,16 @@ impl<'a> Walker<'a> {
                     let written = column.type_name.get_or_insert_default();
                     let type_oid = match tree::words(&written.names)[..] {
                         [name] if SERIALS.contains(&name) => crate::catalog::types::OPAQUE,
-                        _ => self.type_name(written)?,
+                        _ => self.0.type_name(written)?,
                     };
-                    self.require_harmless_casts(type_oid)?;
+                    self.0.stores(type_oid)?;
                     columns.push((column.colname.clone(), type_oid));
                     rules.extend(&mut column.constraints);
                 }
                 // Defaults, checks and indexes would come with functions that nobody has judged.
                 Some(Kind::TableLikeClause(like)) if like.options == 0 => {
-                    for column in self.resolve(like.relation.get_or_insert_default())?.iter().flat_map(|t| &t.columns) {
-                        self.require_harmless_casts(column.type_oid)?;
+                    for column in self.0.resolve(like.relation.get_or_insert_default())?.iter().flat_map(|t| &t.columns) {
+                        self.0.stores(column.type_oid)?;
                         columns.push((column.name.clone(), column.type_oid));
                     }
                 }
@@ -114,23 +126,24 @@ impl<'a> Walker<'a> {
                 _ => return Err(Refusal::not_understood("column definition")),
             }
         }
-        let row = Output::of(columns.iter().map(|(name, oid)| (name.as_str(), *oid)));
-        self.stored_expressions(&name, &row, |walker| rules.into_iter().try_for_each(|rule| walker.constraint(rule)))
+        let expressions = rules.into_iter().map(|rule| self.constraint(rule)).collect::<Refusable<Vec<_>>>()?;
+        self.stored_expressions(&name, columns, expressions.into_iter().flatten())
     }
 
-    fn constraint(&mut self, node: &mut Node) -> Walk<()> {
+    /// Returns the expression that it holds.
+    fn constraint<'n>(&self, node: &'n mut Node) -> Refusable<Option<&'n mut Node>> {
         use ConstrType::*;
         let Some(Kind::Constraint(constraint)) = &mut node.node else {
             return Err(Refusal::not_understood("constraint"));
         };
         let is_plain = |option: &Node| matches!(&option.node, Some(Kind::DefElem(option)) if SEQUENCE_OPTIONS.contains(&option.defname.as_str()));
         match constraint.contype() {
-            ConstrDefault | ConstrCheck | ConstrGenerated => self.optional(&mut constraint.raw_expr).map(drop),
+            ConstrDefault | ConstrCheck | ConstrGenerated => Ok(constraint.raw_expr.as_deref_mut()),
             ConstrPrimary | ConstrUnique if constraint.indexspace.is_empty() && constraint.indexname.is_empty() => {
-                self.require_free_name(&constraint.conname)
+                self.require_free_name(&constraint.conname).map(|()| None)
             }
             ConstrPrimary | ConstrUnique => Err(not_plain("name the tablespace or the index of a key")),
-            ConstrIdentity if constraint.options.iter().all(is_plain) => Ok(()),
+            ConstrIdentity if constraint.options.iter().all(is_plain) => Ok(None),
             ConstrIdentity => Err(not_plain("name or place the sequence of an identity")),
             ConstrForeign | ConstrExclusion => Err(not_plain("have a foreign key or an exclusion constraint")),
             ConstrNull
@@ -140,16 +153,16 @@ impl<'a> Walker<'a> {
             | ConstrAttrDeferred
             | ConstrAttrImmediate
             | ConstrAttrEnforced
-            | ConstrAttrNotEnforced => Ok(()),
+            | ConstrAttrNotEnforced => Ok(None),
             Undefined => Err(Refusal::not_understood("constraint")),
         }
     }
 
-    fn table_of_query(&mut self, into: &mut ast::IntoClause) -> Walk<()> {
+    fn table_of_query(&mut self, into: &mut ast::IntoClause) -> Refusable<()> {
         self.new_table(&mut into.rel, &into.table_space_name, &into.access_method).map(drop)
     }
 
-    fn new_table(&mut self, range: &mut Option<ast::RangeVar>, tablespace: &str, method: &str) -> Walk<String> {
+    fn new_table(&mut self, range: &mut Option<ast::RangeVar>, tablespace: &str, method: &str) -> Refusable<String> {
         let range = range.as_mut().ok_or_else(|| Refusal::not_understood("table"))?;
         if !matches!((range.relpersistence.as_str(), range.schemaname.as_str()), ("t", "") | ("t" | "p", SCHEMA)) {
             return Err(Refusal::denied(
@@ -160,19 +173,19 @@ impl<'a> Walker<'a> {
         if !tablespace.is_empty() || !method.is_empty() {
             return Err(not_plain("name a tablespace or an access method"));
         }
-        if self.environment.temporary.0.len() >= MAX_TABLES {
+        if self.0.environment.temporary.0.len() >= MAX_TABLES {
             let message = format!("the connection has {MAX_TABLES} temporary tables already");
             return Err(Refusal::new("53400", message).hint("DROP some."));
         }
         self.require_free_name(&range.relname)?;
         // The name must be free in the schema as it is now.
-        self.effects.doubts_catalog = true;
-        self.effects.action = Action::CreateTemporary(range.relname.clone());
+        self.0.effects.doubts_catalog = true;
+        self.0.effects.action = Action::CreateTemporary(range.relname.clone());
         Ok(range.relname.clone())
     }
 
-    fn require_free_name(&self, name: &str) -> Walk<()> {
-        if !self.is_taken(name) {
+    fn require_free_name(&self, name: &str) -> Refusable<()> {
+        if !is_taken(&self.0.environment.rights.rules, name) {
             return Ok(());
         }
         Err(Refusal::denied(
@@ -181,41 +194,41 @@ impl<'a> Walker<'a> {
         ))
     }
 
-    fn create_index(&mut self, index: &mut ast::IndexStmt) -> Walk<()> {
+    fn create_index(&mut self, index: &mut ast::IndexStmt) -> Refusable<()> {
         let table = self.own_table(index.relation.get_or_insert_default(), "CREATE INDEX")?;
         if !index.table_space.is_empty() {
             return Err(not_plain("name a tablespace"));
         }
         self.require_free_name(&index.idxname)?;
-        self.stored_expressions(&table.name.name, &Output::of_relation(table), |walker| {
-            walker.expressions(&mut index.index_params)?;
-            walker.expressions(&mut index.index_including_params)?;
-            walker.optional(&mut index.where_clause).map(drop)
-        })
+        let columns = table.columns.iter().map(|column| (column.name.clone(), column.type_oid)).collect();
+        let expressions = index.index_params.iter_mut().chain(&mut index.index_including_params);
+        self.stored_expressions(&table.name.name, columns, expressions.chain(index.where_clause.as_deref_mut()))
     }
 
-    /// Walks expressions that the table keeps. They run later and unseen, when the user's rights may be other ones.
-    fn stored_expressions(&mut self, table: &str, row: &Output, walk: impl FnOnce(&mut Self) -> Walk<()>) -> Walk<()> {
-        self.in_level(|walker| {
-            let item = walker.register(table.into(), vec![table.into()], row);
-            walker.level().items.push(item);
-            walk(walker)
-        })?;
-        if self.reach != Reach::None {
+    /// Expressions that the table keeps. They run later and unseen, when the user's rights may be other ones.
+    fn stored_expressions<'n>(
+        &mut self,
+        table: &str,
+        columns: Vec<(String, Oid)>,
+        mut expressions: impl Iterator<Item = &'n mut Node>,
+    ) -> Refusable<()> {
+        let row = Row { name: table, sent_as: table, columns };
+        expressions.try_for_each(|expression| self.0.run_on(expression, &row))?;
+        if self.0.judge.reach.get() != Reach::None {
             return Err(not_plain("keep an expression that calls a server method"));
         }
-        if !self.effects.touches.is_empty() || self.effects.flushes_constructs {
+        if !self.0.effects.touches.is_empty() || self.0.effects.flushes_constructs {
             return Err(not_plain("keep an expression that changes the session"));
         }
         Ok(())
     }
 
-    fn own_table(&mut self, range: &mut ast::RangeVar, command: &str) -> Walk<&'a Relation> {
-        let found = self.resolve(range).map_err(Refusal::nowhere)?;
+    fn own_table(&mut self, range: &mut ast::RangeVar, command: &str) -> Refusable<&'a Relation> {
+        let found = self.0.resolve(range).map_err(Refusal::nowhere)?;
         found.filter(|table| table.name.schema == SCHEMA).ok_or_else(|| not_own(command, &range.relname))
     }
 
-    fn drop_own(&mut self, drop: &mut ast::DropStmt) -> Walk<()> {
+    fn drop_own(&mut self, drop: &mut ast::DropStmt) -> Refusable<()> {
         let is_index = drop.remove_type() == ObjectType::ObjectIndex;
         for object in &mut drop.objects {
             let Some(Kind::List(names)) = &mut object.node else { return Err(Refusal::not_understood("DROP")) };
@@ -223,14 +236,14 @@ impl<'a> Walker<'a> {
                 [name] | [SCHEMA, name] => name,
                 ref other => return Err(not_own("DROP", &other.join("."))),
             };
-            let tables = &self.environment.temporary.0;
+            let tables = &self.0.environment.temporary.0;
             let is_own = match is_index {
                 true => tables.values().any(|(table, _)| table.indexes.iter().any(|index| index == name)),
                 false => tables.contains_key(name),
             };
             let schema = match () {
                 () if is_own => SCHEMA,
-                () if self.is_taken(name) || is_index && !drop.missing_ok => return Err(not_own("DROP", name)),
+                () if is_taken(&self.0.environment.rights.rules, name) || is_index && !drop.missing_ok => return Err(not_own("DROP", name)),
                 // Nothing there can be dropped, so the database gives its usual notice.
                 () if drop.missing_ok => "pg_catalog",
                 () => return Err(Refusal::new("42P01", format!("table \"{name}\" does not exist"))),

@@ -1,0 +1,360 @@
+//! One rule as an expression on one row.
+
+use std::collections::BTreeSet;
+
+use super::membership::membership;
+use super::{FileSupplier, Parent, Rule, Rulebook};
+use crate::access::{Condition, Constraint, Link, Periods, Step, Test};
+use crate::catalog::types::{BOOL, DATE, OPAQUE, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
+use crate::catalog::{FIRST_USER_OID, Relation};
+use crate::policy::{ConstrainedTable, Policy, ValidTimeState};
+use crate::rewrite::bind::{
+    Binder, Body, Bound, Column, Expr, Field, Form, Group, Member, Need, Query, SourceId, Statement, Traits,
+};
+use crate::rewrite::{Refusable, Refusal};
+use crate::sql::ast::{AExprKind, BoolTestType, SubLinkType};
+use crate::sql::{Kind, Node, build};
+
+pub struct Compiler<'a, 's> {
+    rulebook: &'s Rulebook<'a>,
+    pub binder: Binder<'a, 's>,
+    relation: &'a Relation,
+    pub row: SourceId,
+    /// Sources for the same row, as one of a parent or a child of `relation`.
+    stand_ins: Vec<SourceId>,
+    /// The sub-selects that find one row for one row.
+    look_ups: BTreeSet<usize>,
+    parent: Option<Parent>,
+}
+
+impl<'a, 's> Compiler<'a, 's> {
+    /// With `probing`, errors point into the policy files' SQL.
+    pub fn new(rulebook: &'s Rulebook<'a>, relation: &'a Relation, supplier: &'s mut FileSupplier<'_, 'a>, probing: bool) -> Self {
+        let mut binder = Binder::new(rulebook.context(probing), &[], supplier, &rulebook.budget);
+        let row = binder.table(relation);
+        Self { rulebook, binder, relation, row, stand_ins: Vec::new(), look_ups: BTreeSet::new(), parent: None }
+    }
+
+    /// The row as one of `table`.
+    pub fn row_as(&mut self, table: &'a Relation) -> SourceId {
+        let source = self.binder.table(table);
+        self.stand_ins.push(source);
+        source
+    }
+
+    pub fn condition(&mut self, condition: &Condition<'a>) -> Refusable<Expr> {
+        let row = self.row_as(condition.table);
+        let test = match condition.test {
+            Test::Policy(constraint) => self.constraint(constraint, row)?,
+            Test::Validation { condition, .. } => self.on_rows(&condition.tree, &[row])?,
+            Test::Period(state, periods) => self.period(state, periods, row)?,
+        };
+        if condition.only_in.is_empty() {
+            return Ok(test);
+        }
+        self.parent = None;
+        let tables: Vec<_> = condition.only_in.iter().map(ToString::to_string).collect();
+        let tables = Expr::closed(build::text(&format!("{{{}}}", tables.join(","))), UNKNOWN);
+        let shell = build::operation(AExprKind::AexprOpAll, Node::default(), &["pg_catalog", "<>"], Node::default());
+        let table = self.binder.sources.describe(self.row, Field::Named("tableoid".into()));
+        Ok(Expr::any(vec![Expr::syntax(shell, vec![table, tables], BOOL), test]))
+    }
+
+    pub fn mask(&mut self, position: usize) -> Refusable<Expr> {
+        let (relation, catalog) = (self.relation, self.binder.sources.catalog);
+        let real = self.binder.sources.describe(self.row, Field::At(position));
+        let mut value = real.clone();
+        for trim in self.rulebook.environment.rights.trimmed(relation).iter().filter(|trim| trim.position == position) {
+            let mut shown = self.binder.sources.null_of(relation, position);
+            if let Some(mask) = trim.mask {
+                let row = self.row_as(trim.table);
+                let mask = self.on_rows(&mask.tree, &[row])?;
+                // A mask that reads no string has no collation of its own, and takes the column's from the NULL.
+                let is_string = |it: &Expr| it.column().is_some() && catalog.category(it.type_oid) == b'S';
+                let lacks_collation = is_string(&real) && !mask.holds(&mut |part| is_string(part));
+                let mask = self.binder.sources.cast(mask, real.type_oid);
+                shown = if lacks_collation { Expr::coalesce(vec![mask, shown]) } else { mask };
+            }
+            value = match &trim.except {
+                Some(except) => Expr::case(vec![(self.condition(except)?, value)], Some(shown)),
+                None => shown,
+            };
+        }
+        Ok(value)
+    }
+
+    /// An expression of the policy files on rows that it knows by their tables' names.
+    pub fn on_rows(&mut self, tree: &Node, rows: &[SourceId]) -> Refusable<Expr> {
+        let name = |&row: &SourceId| (row, self.binder.sources.get(row).relation.map_or("", |table| table.name.name.as_str()));
+        let rows: Vec<_> = rows.iter().map(name).collect();
+        let (value, traits) = self.binder.on_rows(&rows, |binder| binder.expression(&mut tree.clone()))?;
+        require_one_row_at_a_time(traits).map(|()| value)
+    }
+
+    fn constraint(&mut self, constraint: &Constraint, row: SourceId) -> Refusable<Expr> {
+        let policy = self.rulebook.environment.rights.rules.model.policies.get(&constraint.policy);
+        let policy = policy.ok_or_else(|| Refusal::not_understood("policy"))?;
+        let chains = constraint.chains.iter().map(|chain| self.chain(policy, chain, row, true));
+        let reached = Expr::any(chains.collect::<Refusable<_>>()?);
+        if let ([chain], false) = (&constraint.chains[..], policy.use_not_exists_join) {
+            self.parent = self.parent.take().filter(|parent| chain.first().is_some_and(|step| step.parent == parent.table));
+            self.parent.iter_mut().for_each(|parent| parent.policy.clone_from(&constraint.policy));
+            self.parent = self.parent.take().filter(|parent| self.places_of(parent.table, policy) == 1);
+        } else {
+            self.parent = None;
+        }
+        Ok(match reached.sublink_kind() {
+            _ if !policy.use_not_exists_join => reached,
+            // Only EXISTS is never NULL.
+            Some(SubLinkType::ExistsSublink) => reached.negated(),
+            _ => reached.test(BoolTestType::IsNotTrue),
+        })
+    }
+
+    /// How often the table stands in the policy's tree.
+    fn places_of(&self, table: crate::catalog::Oid, policy: &Policy) -> usize {
+        fn count(nodes: &[ConstrainedTable], is_it: &dyn Fn(&crate::policy::TableName) -> bool) -> usize {
+            nodes.iter().map(|node| usize::from(is_it(&node.table)) + count(&node.constrained_tables, is_it)).sum()
+        }
+        let is_it = |name: &_| self.binder.sources.catalog.table(name).is_some_and(|found| found.oid == table);
+        usize::from(is_it(&policy.primary_table)) + count(&policy.constrained_tables, &is_it)
+    }
+
+    /// The test that `steps` lead from `row` to a row that the policy's query returns.
+    fn chain(&mut self, policy: &Policy, steps: &[Step], row: SourceId, is_one_row: bool) -> Refusable<Expr> {
+        let environment = self.rulebook.environment;
+        let Some((step, onward)) = steps.split_first() else {
+            let test = self.returned_by(policy, row)?;
+            // With a list on its own key, a table that is joined by that key is probed once for each value.
+            let is_key = |name: &str| self.binder.sources.get(row).relation.is_some_and(|it| it.primary_key == [name]);
+            let listed = membership(self.rulebook, &self.binder.sources, &test, row).filter(|it| !is_key(&it.column));
+            return match listed {
+                Some(listed) => Ok(listed.of(self.column(row, &listed.column)?)),
+                None => Ok(self.looked_up(test, is_one_row)),
+            };
+        };
+        let (parent, related) = self.link(step, row)?;
+        let table = environment.rights.rules.catalog.relation(step.parent).ok_or_else(|| Refusal::not_understood("policy"))?;
+        let pairs = self.equated(&related, row, parent);
+        // The foreign key proves that the parent exists, and its key is all that the policy asks about.
+        if let (Link::Keys { columns, firm: true }, []) = (&step.link, onward)
+            && let [(own, key)] = &columns[..]
+            && !environment.fills.is_empty()
+        {
+            let test = self.returned_by(policy, parent)?;
+            if let Some(listed) = membership(self.rulebook, &self.binder.sources, &test, parent).filter(|it| it.column == *key) {
+                return Ok(listed.of(self.column(row, own)?));
+            }
+        }
+        let is_keyed = |key: &String| pairs.iter().flatten().any(|(_, other)| other == key);
+        let finds_one = matches!(step.link, Link::Keys { firm: true, .. })
+            || !table.primary_key.is_empty() && table.primary_key.iter().all(is_keyed);
+        let passes = self.chain(policy, onward, parent, is_one_row && finds_one)?;
+        let columns: Option<Vec<_>> = pairs.into_iter().collect();
+        self.parent = columns.map(|columns| Parent { policy: String::new(), table: step.parent, columns });
+        let exists = self.exists(parent, related, passes);
+        Ok(self.looked_up(exists, is_one_row))
+    }
+
+    /// A source for the step's parent, and the conditions that relate it to `row`.
+    pub fn link(&mut self, step: &Step, row: SourceId) -> Refusable<(SourceId, Vec<Expr>)> {
+        self.rulebook.budget.expand(1)?;
+        let table = self.binder.sources.catalog.relation(step.parent).ok_or_else(|| Refusal::not_understood("policy"))?;
+        let (parent, mut related) = (self.binder.table(table), Vec::new());
+        match &step.link {
+            Link::Condition(condition) => self.on_rows(condition, &[row, parent])?.split_into(&mut related),
+            Link::Keys { columns, .. } => {
+                for (own, other) in columns {
+                    let (key, reference) = (self.column(parent, other)?, self.column(row, own)?);
+                    related.push(self.binder.equal(key, reference)?);
+                }
+            }
+        }
+        Ok((parent, related))
+    }
+
+    pub fn exists(&mut self, parent: SourceId, mut conditions: Vec<Expr>, passes: Expr) -> Expr {
+        passes.split_into(&mut conditions);
+        let from = Group { conditions, ..Group::of(Member::Table(parent, None)) };
+        Expr::sublink(SubLinkType::ExistsSublink, self.binder.sources.select(Vec::new(), from))
+    }
+
+    /// For each condition, the two columns if it is a built-in `=` between `row` and `parent`.
+    fn equated(&self, related: &[Expr], row: SourceId, parent: SourceId) -> Vec<Option<(String, String)>> {
+        let sources = &self.binder.sources;
+        let name = |side: &Expr, source| match side.column()? {
+            Column { source: own, field: Field::At(position) } if *own == source => {
+                Some(sources.get(source).columns.get(*position)?.name.clone())
+            }
+            _ => None,
+        };
+        let pair = |condition: &Expr| {
+            let [a, b] = condition.equality()?;
+            let types = [a.type_oid, b.type_oid];
+            let operators = sources.catalog.best_operators(&self.rulebook.context(false).path, &["="], &types);
+            let is_built_in = matches!(operators[..], [only] if only.function < FIRST_USER_OID)
+                && types.iter().all(|&oid| sources.catalog.base(oid) < FIRST_USER_OID);
+            name(a, row).zip(name(b, parent)).or(name(b, row).zip(name(a, parent))).filter(|_| is_built_in)
+        };
+        related.iter().map(pair).collect()
+    }
+
+    /// Notes each EXISTS at the top of `test`, if the row that it tests is the only one.
+    fn looked_up(&mut self, test: Expr, is_one_row: bool) -> Expr {
+        fn note(test: &Expr, look_ups: &mut BTreeSet<usize>) {
+            match (test.kind(), &test.form) {
+                (_, Form::Query(query)) if !query.limit.is_set() => drop(look_ups.insert(query.id)),
+                (Some(Kind::BoolExpr(_)), _) => test.operands().iter().for_each(|part| note(part, look_ups)),
+                _ if test.sublink_kind() == Some(SubLinkType::ExistsSublink) => {
+                    test.operands().iter().for_each(|query| note(query, look_ups))
+                }
+                _ => {}
+            }
+        }
+        if is_one_row {
+            note(&test, &mut self.look_ups);
+        }
+        test
+    }
+
+    pub fn column(&self, source: SourceId, name: &str) -> Refusable<Expr> {
+        let position = self.binder.sources.get(source).columns.iter().position(|column| column.name == name);
+        let position = position.ok_or_else(|| Refusal::new("42703", format!("column \"{name}\" does not exist")))?;
+        Ok(self.binder.sources.describe(source, Field::At(position)))
+    }
+
+    /// The test that the policy's query returns `row`, made without reading that row's table again.
+    pub fn returned_by(&mut self, policy: &Policy, row: SourceId) -> Refusable<Expr> {
+        match self.binder.statement(&mut policy.query.tree.clone())? {
+            Statement::Query(query) => self.branch(*query, row),
+            _ => Err(Refusal::not_understood("policy")),
+        }
+    }
+
+    fn branch(&mut self, query: Query, row: SourceId) -> Refusable<Expr> {
+        let from = match query.body {
+            Body::Set { sides, .. } => {
+                let [left, right] = *sides;
+                Group { conditions: vec![Expr::any(vec![self.branch(left, row)?, self.branch(right, row)?])], ..Group::default() }
+            }
+            // What the query selects does not matter, as long as it leaves the rows as they are.
+            Body::Select(mut select) => {
+                require_one_row_at_a_time(select.traits)?;
+                let primary = select.from.sources().into_iter().min().ok_or_else(|| Refusal::not_understood("policy"))?;
+                take_out(&mut select.from, primary);
+                select.from.walk(&mut |part| {
+                    if let Form::Column(column, _) = &mut part.form {
+                        column.source = if column.source == primary { row } else { column.source };
+                    }
+                    true
+                });
+                select.from
+            }
+            Body::Values(_) => return Err(Refusal::not_understood("policy")),
+        };
+        if from.members.is_empty() && query.with.queries.is_empty() {
+            return Ok(Expr::all(from.conditions));
+        }
+        let rest = Query { with: query.with, ..self.binder.sources.select(Vec::new(), from) };
+        Ok(Expr::sublink(SubLinkType::ExistsSublink, rest))
+    }
+
+    /// Both ends are inclusive, and NULL is open. The client's time zone has no say in what the present is.
+    fn period(&mut self, state: &ValidTimeState, periods: Periods, row: SourceId) -> Refusable<Expr> {
+        let sources = &self.binder.sources;
+        let beyond = |name: &str, operator| {
+            let end = self.column(row, name)?;
+            let (mut now, type_oid) = (Expr::call("statement_timestamp", Vec::new(), TIMESTAMPTZ), sources.catalog.base(end.type_oid));
+            if type_oid != TIMESTAMPTZ {
+                let zone = Expr::closed(build::text(&sources.catalog.server.default_time_zone), UNKNOWN);
+                now = Expr::call("timezone", vec![zone, now], TIMESTAMP);
+            }
+            let now = if type_oid == DATE { sources.cast(now, DATE) } else { now };
+            Ok::<_, Refusal>(Expr::built_in(end, operator, now, BOOL))
+        };
+        let ends = [(periods.past, beyond(&state.to, "<")?), (periods.future, beyond(&state.from, ">")?)].into_iter();
+        Ok(match periods.current {
+            false => Expr::any(ends.filter(|(is_open, _)| *is_open).map(|(_, end)| end).collect()),
+            true => Expr::all(ends.filter(|(is_open, _)| !is_open).map(|(_, end)| end.test(BoolTestType::IsNotTrue)).collect()),
+        })
+    }
+
+    /// Puts the row in the place of its stand-ins, and gives up the binder.
+    pub fn bound(self, mut value: Expr) -> Refusable<(Bound<'a>, BTreeSet<String>)> {
+        let (sources, mut reads, mut fault) = (&self.binder.sources, BTreeSet::new(), None);
+        value.walk(&mut |part| {
+            let Form::Column(Column { source, field }, location) = part.form.clone() else { return true };
+            let Some(table) = sources.get(source).relation.filter(|_| self.stand_ins.contains(&source) || source == self.row) else {
+                return true;
+            };
+            let mut own = |name: &String| {
+                reads.insert(name.clone());
+                self.column(self.row, name).map_err(|refusal| fault = Some(refusal)).unwrap_or_default()
+            };
+            *part = match field {
+                Field::At(position) => table.columns.get(position).map(|column| own(&column.name)).unwrap_or_default(),
+                Field::Row => sources.row_of(table, table.columns.iter().map(|column| own(&column.name)).collect()),
+                Field::Named(ref name) => {
+                    reads.insert(name.to_string());
+                    sources.describe(self.row, field)
+                }
+                Field::Star => Expr { type_oid: OPAQUE, ..Expr::default() },
+            };
+            if let Form::Column(_, at) = &mut part.form {
+                *at = location;
+            }
+            false
+        });
+        let mut bound = self.binder.finish(Statement::Expression(value));
+        // Left in a predicate, a name that means nothing here could come to mean a column of the client's.
+        bound.doubt.take().or(fault).map_or(Ok((bound, reads)), Err)
+    }
+
+    pub(super) fn finish(mut self, value: Expr) -> Refusable<Rule<'a>> {
+        let (row, parent, look_ups) = (self.row, self.parent.take(), std::mem::take(&mut self.look_ups));
+        let (Bound { statement: Statement::Expression(mut value), sources, demands, .. }, reads) = self.bound(value)? else {
+            return Err(Refusal::not_understood("rule"));
+        };
+        // A function of the database's own may read any setting.
+        let reads_settings = |demand: usize| match demands.get(demand).map(|demand| &demand.need) {
+            Some(Need::Overloads(overloads)) => overloads.chosen.iter().any(|it| super::settings::reads_settings(it.function)),
+            _ => false,
+        };
+        value.walk(&mut |part| {
+            part.role.demand = part.role.demand.filter(|&demand| reads_settings(demand));
+            true
+        });
+        let mut for_one_row = value.clone();
+        for_one_row.walk(&mut |part| {
+            if let Form::Query(query) = &mut part.form {
+                query.is_fenced |= look_ups.contains(&query.id);
+            }
+            true
+        });
+        let can_join = value.holds(&mut |part| part.sublink_kind().is_some_and(|kind| kind != SubLinkType::ExprSublink));
+        Ok(Rule { id: 0, sources, row, value, for_one_row, reads, can_join, parent, size: 0 })
+    }
+}
+
+fn require_one_row_at_a_time(traits: Traits) -> Refusable<()> {
+    if traits != Traits::default() {
+        let message = "an aggregate, a window or a set-returning function cannot stand at the top of a rule";
+        return Err(Refusal::unsupported(message, "a rule tests one row at a time; move it into a sub-select"));
+    }
+    Ok(())
+}
+
+/// Takes the primary table out of FROM. Rows that lack it say nothing about it, so no join preserves those.
+fn take_out(group: &mut Group, primary: SourceId) {
+    let Some(position) = group.members.iter().position(|member| member.sources().contains(&primary)) else { return };
+    let Member::Outer(mut outer) = group.members.remove(position) else { return };
+    outer.right.conditions.extend(outer.full_on.take().into_iter().flatten());
+    if outer.left.sources().contains(&primary) {
+        take_out(&mut outer.left, primary);
+        return group.members.insert(position, Member::Outer(outer));
+    }
+    take_out(&mut outer.right, primary);
+    outer.right.append(outer.left);
+    outer.right.append(std::mem::take(group));
+    *group = outer.right;
+}

@@ -1,0 +1,64 @@
+//! What a client can name besides the database's own: `xds.user_id()`, `xds.flush_constructs()` and `xds.policies`.
+
+use super::bind::{Attribute, Supplied, Supplier};
+use super::rule::constant_rows;
+use super::setting::Setter;
+use super::{Environment, Refusable, predicate_text};
+use crate::access::{Condition, Test};
+use crate::catalog::types::TEXT;
+use crate::policy::Context;
+use crate::sql::{Node, ast, build};
+
+const POLICY_COLUMNS: [&str; 7] =
+    ["policy", "primary_table", "constrained_table", "operation", "context_type", "context_string", "predicate"];
+
+impl Supplier for Setter<'_> {
+    fn function(&mut self, name: &str) -> Refusable<Option<Node>> {
+        self.effects.flushes_constructs |= name == "flush_constructs";
+        Ok(match name {
+            "user_id" => Some(build::as_text(build::text(&self.environment.rights.identity.user))),
+            "flush_constructs" => Some(build::cast(build::text(""), "pg_catalog", "void")),
+            _ => None,
+        })
+    }
+
+    fn relation(&mut self, schema: &str, name: &str) -> Refusable<Option<Supplied>> {
+        Ok(((schema, name) == ("xds", "policies")).then(|| Supplied::Query(policies(self.environment).into())))
+    }
+
+    fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()> {
+        Setter::set_config(self, call)
+    }
+}
+
+/// The view `xds.policies`: a row for each table of each policy in force.
+fn policies(environment: &Environment) -> ast::SelectStmt {
+    let (rights, catalog, mut rows) = (&environment.rights, &environment.rights.rules.catalog, Vec::new());
+    for constraint in rights.rules.constraints() {
+        let policy =
+            rights.rules.model.policies.get(&constraint.policy).filter(|policy| rights.is_subject_to(policy));
+        let Some((policy, table)) = policy.zip(catalog.relation(constraint.table)) else { continue };
+        let (context_type, context_string) = match &policy.context {
+            Context::RoleName(role) => ("RoleName", Some(role)),
+            Context::RoleProperty(property) => ("RoleProperty", Some(property)),
+            Context::ContextString(context) => ("ContextString", Some(context)),
+            Context::Always => ("Always", None),
+        };
+        rows.push([
+            Some(constraint.policy.clone()),
+            Some(policy.primary_table.to_string()),
+            Some(table.name.to_string()),
+            Some(format!("{:?}", policy.operation)),
+            Some(context_type.into()),
+            context_string.map(|text| text.value.clone()),
+            predicate_text(
+                environment,
+                &Condition { test: Test::Policy(constraint), table, only_in: Vec::new() },
+            ),
+        ]);
+    }
+    rows.sort();
+    let rows: Vec<_> = rows.into_iter().map(Vec::from).collect();
+    let columns = POLICY_COLUMNS.map(|name| Attribute { name: name.into(), type_oid: TEXT, ..Attribute::default() });
+    constant_rows(catalog, &columns, &rows)
+}
