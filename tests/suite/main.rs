@@ -30,6 +30,7 @@ mod reload;
 mod report;
 mod review;
 mod role_assignments;
+mod scenarios;
 mod schema_changes;
 mod snapshots;
 mod soak;

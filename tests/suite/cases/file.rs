@@ -1,7 +1,9 @@
 //! Reads a `.cases` file. `tests/README.md` describes the format.
 
-use std::fs;
 use std::path::Path;
+use std::{env, fs};
+
+use crate::stage::{Answer, Client, Protocol};
 
 pub struct CaseFile {
     pub name: String,
@@ -27,10 +29,13 @@ pub struct Step {
 impl CaseFile {
     pub fn read(path: &Path) -> Self {
         let name = path.file_name().unwrap().to_string_lossy().into_owned();
+        Self::parse(name, &fs::read_to_string(path).unwrap(), 1)
+    }
+
+    pub fn parse(name: String, text: &str, first_line: usize) -> Self {
         let mut file = Self { name, policies: Vec::new(), cases: Vec::new() };
         let (mut next_user, mut user) = ("", "");
-        let text = fs::read_to_string(path).unwrap();
-        for (number, line) in (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty()) {
+        for (number, line) in (first_line..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty()) {
             match line.split_once(' ').unwrap_or((line, "")) {
                 ("#", _) => {}
                 ("@policies", names) => file.policies = names.split_whitespace().map(str::to_owned).collect(),
@@ -48,6 +53,12 @@ impl CaseFile {
         file
     }
 
+    /// The cases that `XDS_CASES` picks, by the name of the file or their own.
+    pub fn chosen(&self) -> Vec<&Case> {
+        let filter = env::var("XDS_CASES").unwrap_or_default();
+        self.cases.iter().filter(|case| self.name.contains(&filter) || case.name.contains(&filter)).collect()
+    }
+
     fn steps(&mut self, line: usize) -> &mut Vec<Step> {
         &mut self.cases.last_mut().unwrap_or_else(|| panic!("{}:{line}: no case has begun", self.name)).steps
     }
@@ -58,7 +69,29 @@ impl CaseFile {
     }
 }
 
+impl Case {
+    /// Runs it over both protocols, and describes its faults if it has any.
+    pub fn failure(&self, file: &str, faults: impl FnMut(Protocol) -> Vec<String>) -> Option<String> {
+        let [simple, extended] = [Protocol::Simple, Protocol::Extended].map(faults);
+        let (protocols, faults) = match (simple.is_empty(), extended.is_empty()) {
+            (true, true) => return None,
+            (true, false) => ("extended protocol", extended),
+            (false, true) => ("simple protocol", simple),
+            (false, false) => ("both protocols", simple),
+        };
+        Some(format!("{file}: {} ({protocols})\n  {}", self.name, faults.join("\n  ")))
+    }
+}
+
 impl Step {
+    pub fn ask(&self, client: &mut Client, protocol: Protocol) -> Answer {
+        client.ask(&self.sql, if self.simple_only { Protocol::Simple } else { protocol }, &self.copy_data)
+    }
+
+    pub fn describe(&self, fault: &str, got: &Answer) -> String {
+        format!("line {}: {}\n    {fault}\n    the proxy says {got}", self.line, self.sql)
+    }
+
     fn new(line: usize, user: &str, text: &str) -> Self {
         let (prefix, sql) = text.strip_prefix('[').and_then(|rest| rest.split_once("] ")).unwrap_or((user, text));
         let simple_only = prefix == "simple";

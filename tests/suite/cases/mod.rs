@@ -1,6 +1,6 @@
 //! Runs every case in `tests/cases/` over both query protocols. `XDS_CASES=text` picks by file or case name.
 
-mod expectation;
+pub mod expectation;
 pub mod file;
 mod owners;
 
@@ -11,17 +11,18 @@ use std::path::PathBuf;
 use file::{Case, CaseFile};
 use owners::Owners;
 
-use crate::stage::{Client, Databases, Policies, Protocol, Proxy, files, project};
+use crate::scenarios;
+use crate::stage::{Client, Databases, Policies, Protocol, Proxy, files, major_version, project};
 
 #[test]
 fn every_case_holds() {
     let databases = Databases::with_plain_names();
     let mut paths = files("tests/cases", "cases");
-    if databases.owner().run("SELECT current_setting('server_version_num')::int >= 180000") == "t" {
+    if major_version() >= 18 {
         paths.extend(files("tests/cases/postgresql-18", "cases"));
     }
     let ran = check(&databases, &paths, &[]);
-    assert!(ran > 0, "XDS_CASES matches no case");
+    assert!(ran > 0 || scenarios::any_is_chosen(), "XDS_CASES matches no case");
 }
 
 #[test]
@@ -36,12 +37,10 @@ fn context_cases_hold_with_constructs_in_temporary_tables() {
 
 /// Fails with all the faults. Returns how many cases ran.
 fn check(databases: &Databases, paths: &[PathBuf], flags: &[&str]) -> usize {
-    let filter = env::var("XDS_CASES").unwrap_or_default();
     let mut owners = Owners::new(databases);
     let (mut ran, mut failures) = (0, Vec::new());
     for file in paths.iter().map(|path| CaseFile::read(path)) {
-        let chosen = |case: &&Case| file.name.contains(&filter) || case.name.contains(&filter);
-        let cases: Vec<_> = file.cases.iter().filter(chosen).collect();
+        let cases = file.chosen();
         if cases.is_empty() {
             continue;
         }
@@ -55,15 +54,8 @@ fn check(databases: &Databases, paths: &[PathBuf], flags: &[&str]) -> usize {
             }
         };
         for case in cases {
-            let [simple, extended] =
-                [Protocol::Simple, Protocol::Extended].map(|p| faults(case, p, &proxy, databases, &mut owners));
-            let (protocols, faults) = match (simple.is_empty(), extended.is_empty()) {
-                (true, true) => continue,
-                (true, false) => ("extended protocol", extended),
-                (false, true) => ("simple protocol", simple),
-                (false, false) => ("both protocols", simple),
-            };
-            failures.push(format!("{}: {} ({protocols})\n  {}", file.name, case.name, faults.join("\n  ")));
+            failures
+                .extend(case.failure(&file.name, |protocol| faults(case, protocol, &proxy, databases, &mut owners)));
         }
     }
     assert!(failures.is_empty(), "{}\n\n{} failures in {ran} cases", failures.join("\n\n"), failures.len());
@@ -78,10 +70,9 @@ fn faults(case: &Case, protocol: Protocol, proxy: &Proxy, databases: &Databases,
             owners.run(&step.sql);
             continue;
         }
-        let protocol = if step.simple_only { Protocol::Simple } else { protocol };
         let twin = step.expectation.starts_with("twin").then(|| {
             let twin = twins.entry(&step.user).or_insert_with(|| databases.twin(&step.user));
-            twin.ask(&step.sql, protocol, &step.copy_data)
+            step.ask(twin, protocol)
         });
         let login = || Client::try_connect(proxy.port, &step.user, &proxy.database);
         let client = match clients.entry(&step.user).or_insert_with(login) {
@@ -91,9 +82,9 @@ fn faults(case: &Case, protocol: Protocol, proxy: &Proxy, databases: &Databases,
                 break;
             }
         };
-        let got = client.ask(&step.sql, protocol, &step.copy_data);
+        let got = step.ask(client, protocol);
         if let Some(fault) = expectation::fault(step, &got, twin.as_ref(), &mut owners.clients[0]) {
-            faults.push(format!("line {}: {}\n    {fault}\n    the proxy says {got}", step.line, step.sql));
+            faults.push(step.describe(&fault, &got));
         }
         if got.lost {
             break;

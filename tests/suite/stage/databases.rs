@@ -55,10 +55,22 @@ pub fn load_fixture(cluster: &Cluster, database: &str) {
 }
 
 pub fn superuser(cluster: &Cluster) -> Client {
+    superuser_in(cluster, "postgres")
+}
+
+fn superuser_in(cluster: &Cluster, database: &str) -> Client {
     let mut client = Client::open(cluster.port());
-    let answer = client.login(&[("user", "postgres")], cluster.password());
+    let answer = client.login(&[("user", "postgres"), ("database", database)], cluster.password());
     assert!(answer.ok(), "{answer}");
     client
+}
+
+/// Of the suite's cluster.
+pub fn major_version() -> u32 {
+    static VERSION: LazyLock<u32> = LazyLock::new(|| {
+        superuser(cluster()).run("SELECT current_setting('server_version_num')::int / 10000").parse().unwrap()
+    });
+    *VERSION
 }
 
 pub fn url(login: &str, port: u16, database: &str) -> String {
@@ -136,6 +148,48 @@ impl Drop for Databases {
         for name in [&self.erp, &self.twin] {
             superuser.query(&format!("DROP DATABASE {name} WITH (FORCE)"));
         }
+    }
+}
+
+/// A database without the fixture, for a test that brings its own schema.
+pub struct Database {
+    name: String,
+}
+
+impl Database {
+    pub fn empty() -> Self {
+        Self::from_template("template0")
+    }
+
+    /// Nobody may be connected to this one. The copy has the same OIDs.
+    pub fn copy(&self) -> Self {
+        Self::from_template(&self.name)
+    }
+
+    fn from_template(template: &str) -> Self {
+        let name = format!("own{}", unique_suffix());
+        superuser(cluster()).run(&format!("CREATE DATABASE {name} OWNER {SERVICE} TEMPLATE {template}"));
+        Self { name }
+    }
+
+    pub fn owner(&self) -> Client {
+        Client::connect(cluster().port(), SERVICE, &self.name)
+    }
+
+    pub fn superuser(&self) -> Client {
+        superuser_in(cluster(), &self.name)
+    }
+
+    /// The proxy, on one policy file. The error holds its log.
+    pub fn serve(&self, policy_file: &str, flags: &[&str]) -> Result<Proxy, String> {
+        let policies = Policies::fixture(&[]).with("policies.yaml", policy_file);
+        Proxy::start(policies, &url(SERVICE, cluster().port(), &self.name), flags)
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        superuser(cluster()).query(&format!("DROP DATABASE {} WITH (FORCE)", self.name));
     }
 }
 

@@ -14,7 +14,9 @@ use std::time::{Duration, Instant};
 
 pub use answer::{Answer, hidden_values};
 pub use client::{Client, Protocol};
-pub use databases::{Databases, SERVICE, cluster, load_fixture, start_cluster, superuser, url};
+pub use databases::{
+    Database, Databases, SERVICE, cluster, load_fixture, major_version, start_cluster, superuser, url,
+};
 pub use policies::Policies;
 pub use programs::{Certificates, Daemon, Machine, free_port, program, psql};
 pub use proxy::{Outcome, Proxy, run, xds};
@@ -33,6 +35,15 @@ pub fn files(folder: &str, extension: &str) -> Vec<PathBuf> {
     assert!(!files.is_empty(), "{folder} holds no *.{extension}");
     files.sort();
     files
+}
+
+/// Runs `work` on a thread for each core, up to eight.
+pub fn on_each_core(work: impl Fn() + Sync) {
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(8) {
+            scope.spawn(&work);
+        }
+    });
 }
 
 #[track_caller]

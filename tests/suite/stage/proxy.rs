@@ -9,8 +9,10 @@ use tempfile::NamedTempFile;
 use super::{Client, Policies, eventually};
 
 /// The binary, without the variables that would point it at a developer's own files or database.
+///
+/// `XDS_BINARY` names another one than Cargo has built, such as an earlier release.
 pub fn xds(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_xds"));
+    let mut command = Command::new(env::var_os("XDS_BINARY").unwrap_or(env!("CARGO_BIN_EXE_xds").into()));
     for (name, _) in env::vars_os() {
         let text = name.to_string_lossy();
         if text.starts_with("XDS_") || text == "RUST_LOG" || (text.starts_with("PG") && text != "PG_BINDIR") {
