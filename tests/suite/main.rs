@@ -21,6 +21,7 @@ mod generateonly;
 mod governance;
 mod import;
 mod init;
+mod interference;
 mod login;
 mod logins;
 mod long_lists;

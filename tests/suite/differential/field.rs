@@ -1,7 +1,7 @@
 //! Generates denied fields. The twin stores what the user must see, and the proxy's database something else.
 
-use super::choices::Choices;
 use super::policy::TABLES;
+use crate::stage::Choices;
 
 const COLUMNS: [&str; 7] = ["id", "up", "n", "kind", "ref", "divisor", "weight"];
 

@@ -3,7 +3,6 @@
 //! A seed gives one world of rows and policies, and its statements. `XDS_DIFFERENTIAL_SEED` is the first seed, and
 //! `XDS_DIFFERENTIAL_STATEMENTS` says how far to go from there.
 
-mod choices;
 mod expression;
 mod field;
 mod from;
@@ -14,89 +13,54 @@ mod trial;
 mod world;
 mod write;
 
-use std::collections::{BTreeMap, HashSet};
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::{env, thread};
+use std::collections::HashSet;
 
-use choices::{Choices, shrink};
 use statement::Statement;
 use trial::{Trial, Verdict};
 use world::World;
 
-use crate::stage::{Databases, SERVICE};
+use crate::stage::{Campaign, Choices, Databases, SERVICE, on_each_core, shrink};
 
 const STATEMENTS_PER_SEED: u64 = 200;
-/// The run stops after this many seeds with a fault, since shrinking takes longer than finding.
-const MOST_REPORTS: usize = 5;
-
-#[derive(Default)]
-struct Findings {
-    counts: BTreeMap<Verdict, u64>,
-    reports: Vec<String>,
-}
 
 #[test]
 fn generated_statements_agree_with_native_row_security() {
-    let (first_seed, total) = (setting("XDS_DIFFERENTIAL_SEED", 1), setting("XDS_DIFFERENTIAL_STATEMENTS", 4000));
-    let (next, findings) = (AtomicU64::new(0), Mutex::new(Findings::default()));
-    let work = || {
+    let campaign = Campaign::new("differential", 4000, STATEMENTS_PER_SEED);
+    on_each_core(|| {
         let databases = Databases::with_schema(include_str!("schema.sql"));
         databases.twin(SERVICE).run(include_str!("twin.sql"));
-        while findings.lock().unwrap().reports.len() < MOST_REPORTS {
-            let index = next.fetch_add(1, Ordering::Relaxed);
-            match total.saturating_sub(index * STATEMENTS_PER_SEED).min(STATEMENTS_PER_SEED) {
-                0 => break,
-                statements => explore(first_seed.wrapping_add(index), statements, &databases, &findings),
-            }
-        }
-    };
-    thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(8) {
-            scope.spawn(work);
+        while let Some((seed, statements)) = campaign.next_seed() {
+            explore(seed, statements, &databases, &campaign);
         }
     });
-
-    let Findings { counts, reports } = findings.into_inner().unwrap();
-    println!("{counts:?}");
-    assert!(reports.is_empty(), "\n{}\n\n{counts:?}", reports.join("\n\n"));
-    if total >= 3000 {
-        // Two sides that both return nothing agree too.
-        let count = |verdict| counts.get(&verdict).copied().unwrap_or(0);
-        assert!(count(Verdict::SameRows) > total / 3, "too few statements find a row: {counts:?}");
-        assert!(count(Verdict::SameError) > total / 200, "too few writes fail a check: {counts:?}");
-    }
+    campaign.assert_no_fault();
+    // Two sides that both return nothing agree too.
+    campaign.assert_one_in(3, Verdict::SameRows, "find a row");
+    campaign.assert_one_in(200, Verdict::SameError, "fail a check");
 }
 
-fn setting(name: &str, default: u64) -> u64 {
-    env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number")))
-}
-
-fn explore(seed: u64, statements: u64, databases: &Databases, findings: &Mutex<Findings>) {
+fn explore(seed: u64, statements: u64, databases: &Databases, campaign: &Campaign<Verdict>) {
     let mut choices = Choices::seeded(seed);
     let world = World::generate(&mut choices);
     let mut first_fault = None;
-    let mut trial = match Trial::prepare(&world, databases) {
-        Ok(trial) => trial,
-        Err(log) => return findings.lock().unwrap().reports.push(format!("seed {seed}: {log}\n{}", world.rules())),
-    };
+    let mut trial =
+        Trial::prepare(&world, databases).unwrap_or_else(|log| panic!("seed {seed}: {log}\n{}", world.rules()));
     for number in 1..=statements {
         choices.record.clear();
         let statement = Statement::generate(&mut choices);
         let (verdict, evidence) = trial.judge(&statement);
-        *findings.lock().unwrap().counts.entry(verdict).or_default() += 1;
+        campaign.count(verdict);
         if verdict.is_fault() && first_fault.is_none() {
             first_fault = Some((number, verdict, choices.record.clone(), format!("{statement}\n{evidence}")));
         }
     }
     drop(trial);
     if let Some((number, verdict, record, original)) = first_fault {
-        let rules = world.rules();
-        let case = small_case(world, record, verdict, databases)
-            .unwrap_or_else(|| format!("It depends on the statements before it.\n{rules}{original}"));
-        let again =
-            format!("XDS_DIFFERENTIAL_SEED={seed} XDS_DIFFERENTIAL_STATEMENTS={number} scripts/test differential");
-        findings.lock().unwrap().reports.push(format!("{verdict:?}. To repeat: {again}\n{case}"));
+        campaign.report(verdict, seed, number, || {
+            let rules = world.rules();
+            small_case(world, record, verdict, databases)
+                .unwrap_or_else(|| format!("It depends on the statements before it.\n{rules}{original}"))
+        });
     }
 }
 

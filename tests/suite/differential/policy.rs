@@ -1,6 +1,6 @@
 //! Generates a policy, and states it twice: as a policy file does, and as plain SQL for the twin.
 
-use super::choices::Choices;
+use crate::stage::Choices;
 
 pub const TABLES: [&str; 6] = ["region", "customer", "orders", "line", "note", "payment"];
 pub const MY_KEYS: &str = "SELECT id, kind FROM member WHERE user_id = xds.user_id()";

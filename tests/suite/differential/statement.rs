@@ -2,11 +2,10 @@
 
 use std::fmt;
 
-use super::choices::Choices;
 use super::policy::Command;
 use super::query::TOTAL_ORDER;
 use super::world::Unfound;
-use crate::stage::Protocol;
+use crate::stage::{Choices, Protocol};
 
 /// Marks in generated text, at the places where the twin needs more words than the proxy.
 pub const CONFLICT_START: &str = "«";

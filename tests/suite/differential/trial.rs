@@ -29,6 +29,7 @@ pub enum Verdict {
     // From here on, faults.
     Leak,
     LostConnection,
+    Objection,
     UnexplainedRefusal,
     OtherError,
     OtherAnswer,
@@ -93,6 +94,8 @@ impl<'a> Trial<'a> {
             Verdict::Leak
         } else if answer.lost {
             Verdict::LostConnection
+        } else if answer.is_objection() {
+            Verdict::Objection
         } else if twin_leaks {
             Verdict::TwinLeaks
         } else if may_fail(answer) && may_fail(expected) {

@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use super::choices::Choices;
 use super::field::Fields;
 use super::policy::{Command, MY_KEYS, Policy, TABLES};
-use crate::stage::{Client, Databases, SERVICE};
+use crate::stage::{Choices, Client, Databases, SERVICE};
 
 /// The ids in each table are 1 to this.
 pub const ROWS: usize = 8;

@@ -53,6 +53,11 @@ impl Answer {
         ["42501", "0A000"].contains(&self.sqlstate.as_str())
     }
 
+    /// The verifier has found fault with the proxy's own rewrite.
+    pub fn is_objection(&self) -> bool {
+        self.sqlstate == "0A000" && self.messages.contains("could not verify")
+    }
+
     /// The wording of an error may differ. Its position counts where it points at a name or at syntax.
     pub fn agrees_with(&self, other: &Self, ordered: bool) -> bool {
         if !self.ok() || !other.ok() {

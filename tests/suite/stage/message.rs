@@ -5,6 +5,7 @@ pub const FLUSH: &[u8] = b"H\0\0\0\x04";
 pub const COPY_DONE: &[u8] = b"c\0\0\0\x04";
 pub const INT4: u32 = 23;
 pub const INT8: u32 = 20;
+pub const TEXT: u32 = 25;
 
 /// Joins messages, or the parts of one.
 macro_rules! bytes {

@@ -1,6 +1,8 @@
-//! What the tests stand on: databases, the proxy in front of one, and a client for both.
+//! What the tests stand on: databases, the proxy in front of one, a client for both, and the seeds of generators.
 
 mod answer;
+mod campaign;
+mod choices;
 mod client;
 mod databases;
 pub mod message;
@@ -13,6 +15,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use answer::{Answer, hidden_values};
+pub use campaign::Campaign;
+pub use choices::{Choices, shrink};
 pub use client::{Client, Protocol};
 pub use databases::{
     Database, Databases, SERVICE, cluster, load_fixture, major_version, start_cluster, superuser, url,
