@@ -24,9 +24,11 @@ pub enum Verdict {
     SameEmptyResult,
     SameError,
     SameRefusal,
-    /// The difference goes when the plans are the same, or they cannot be made so.
+    /// The difference goes when the plans are the same.
     ExplainedByPlan,
     ExplainedByOrder,
+    /// Even the same statistics give two plans, since the planner also looks at the ends of an index.
+    Undecided,
     // From here on, faults.
     HiddenValueShown,
     OtherResult,
@@ -89,8 +91,6 @@ pub fn confirm(pair: &mut Pair, rows: &Rows, suspects: Vec<(&Script, &mut Findin
         }
         pair.pin_plans(&if round == 0 { rows.clone() } else { rows.shuffled(&mut Choices::seeded(round)) });
         open.retain_mut(|(script, finding, seen)| {
-            let [poisoned_plan, clean_plan] = pair.observe(&script.explained());
-            let has_one_plan = poisoned_plan.0.iter().zip(&clean_plan.0).all(|(one, other)| one.rows == other.rows);
             let both = pair.observe(script);
             if round == 0 {
                 finding.evidence = evidence(script, &both);
@@ -99,7 +99,9 @@ pub fn confirm(pair: &mut Pair, rows: &Rows, suspects: Vec<(&Script, &mut Findin
                 seen.push(observation);
             }
             let sides_meet = seen[0].iter().any(|observation| seen[1].contains(observation));
-            if round == 0 && (sides_meet || !has_one_plan) {
+            if round == 0 && !has_one_plan(pair, script) {
+                finding.verdict = Verdict::Undecided;
+            } else if round == 0 && sides_meet {
                 finding.verdict = Verdict::ExplainedByPlan;
             } else if sides_meet {
                 finding.verdict = Verdict::ExplainedByOrder;
@@ -107,6 +109,11 @@ pub fn confirm(pair: &mut Pair, rows: &Rows, suspects: Vec<(&Script, &mut Findin
             finding.verdict.is_fault()
         });
     }
+}
+
+fn has_one_plan(pair: &mut Pair, script: &Script) -> bool {
+    let [poisoned, clean] = pair.observe(&script.explained());
+    poisoned.0.iter().zip(&clean.0).all(|(one, other)| one.rows == other.rows)
 }
 
 fn agreement(script: &Script, observation: &Observation) -> Verdict {
@@ -142,7 +149,7 @@ fn evidence(script: &Script, [poisoned, clean]: &[Observation; 2]) -> String {
         return String::new();
     };
     format!(
-        "at `{step:.40}`\nthe poisoned database says {:.600}\nthe clean one says         {:.600}",
+        "at `{step:.40}…`\nthe poisoned database says {:.600}\nthe clean one says         {:.600}",
         poisoned.to_string(),
         clean.to_string()
     )

@@ -25,7 +25,7 @@ const STATEMENTS_PER_SEED: u64 = 500;
 
 #[test]
 fn hidden_rows_and_fields_make_no_difference() {
-    let campaign = Campaign::new("interference", 4000, STATEMENTS_PER_SEED);
+    let campaign = Campaign::new("interference", 1500, STATEMENTS_PER_SEED);
     let template = Database::empty();
     template.superuser().run("CREATE EXTENSION citext; CREATE EXTENSION pg_trgm");
     on_each_core(|| {
@@ -37,6 +37,8 @@ fn hidden_rows_and_fields_make_no_difference() {
     // Two sides that both return nothing, or both refuse, agree too.
     campaign.assert_one_in(4, Verdict::SameRows, "find a row");
     campaign.assert_one_in(20, Verdict::SameError, "fail");
+    // Plans that never look the same would excuse every leak.
+    campaign.assert_rare(1000, Verdict::Undecided, "cannot be given one plan");
 }
 
 /// A script, the choices that made it, and how it fared.

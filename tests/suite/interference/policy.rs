@@ -23,8 +23,11 @@ pub const TABLES: [Table; 5] = [
     Table { name: "colour", parent: None, child: None },
 ];
 
+const CONSTRUCTS: [(&str, &str); 2] =
+    [("my_keys", "SELECT id FROM member WHERE user_id = xds.user_id()"), ("barred_names", "SELECT name FROM barred")];
+
 /// What follows `SELECT p.* FROM <table> p`, and whether the policy has `use_not_exists_join`.
-const QUERIES: [(&str, bool); 9] = [
+const QUERIES: &[(&str, bool)] = &[
     ("WHERE p.owner = xds.user_id()", false),
     ("JOIN member m ON m.id = p.id WHERE m.user_id = xds.user_id()", false),
     ("WHERE p.id IN (SELECT id FROM my_keys)", false),
@@ -33,6 +36,7 @@ const QUERIES: [(&str, bool); 9] = [
     ("WHERE p.id % 2 = 1 AND p.tenant = 1", false),
     ("WHERE upper(p.owner) || '' = upper(xds.user_id()) OR p.tenant + 0 = 1", false),
     ("WHERE NOT EXISTS (SELECT FROM member m WHERE m.user_id = p.owner AND m.id = 2)", false),
+    ("WHERE NOT EXISTS (SELECT FROM barred_names b WHERE b.name = p.owner)", false),
     ("WHERE p.id < 6 AND p.tenant = 1 UNION ALL SELECT p.* FROM {table} p JOIN my_keys k ON k.id = p.id", false),
 ];
 
@@ -117,10 +121,11 @@ impl Rules {
             policies.push(format!("Writes: {{{keys}, query: SELECT * FROM note WHERE id <> 5}}"));
         }
         let section = |entries: Vec<String>| entries.iter().flat_map(|entry| ["\n  ", entry]).collect::<String>();
+        let construct =
+            |(name, query)| format!("{name}: {{refresh_frequency: {}, query: {query}}}", self.refresh_frequency);
         format!(
-            "constructs:\n  my_keys: {{refresh_frequency: {}, query: SELECT id FROM member WHERE user_id = xds.user_id()}}\n\
-             tables:{}\npolicies:{}\n",
-            self.refresh_frequency,
+            "constructs:{}\ntables:{}\npolicies:{}\n",
+            section(CONSTRUCTS.map(construct).into()),
             section(self.tables.iter().filter_map(Rule::entry).collect()),
             section(policies)
         )

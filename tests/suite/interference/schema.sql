@@ -19,11 +19,13 @@ CREATE TABLE item_high (PRIMARY KEY (id)) INHERITS (item);
 -- No policy filters this one.
 CREATE TABLE colour (LIKE team INCLUDING ALL);
 
--- Only policies read this.
+-- Only policies read these two.
 CREATE TABLE member (user_id text, id int);
 INSERT INTO member SELECT CASE WHEN id % 2 = 1 THEN 'ann' ELSE 'bob' END, id FROM generate_series(1, 16) id;
 INSERT INTO member SELECT 'ann', id FROM generate_series(101, 111, 2) id;
-ANALYZE member;
+CREATE TABLE barred (name text COLLATE loose);
+INSERT INTO barred VALUES ('BOB');
+ANALYZE member, barred;
 
 CREATE VIEW small_notes AS SELECT * FROM note WHERE n < 4 OR n > 50;
 CREATE VIEW checked_teams AS SELECT * FROM team WHERE n <> 3 WITH CHECK OPTION;
@@ -36,6 +38,16 @@ CREATE VIEW computed_notes AS
     SELECT id, up, owner, tenant, body::int AS n, 10 / divisor AS divisor, zero, grade, weight,
            body, mail, title, label, nick, day + 1 AS day, doc, tree, tags, span, words, 1 / zero AS ratio
     FROM note;
+
+-- The planner puts the bodies of these in the place of their calls.
+CREATE FUNCTION as_number(text) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $1::int';
+CREATE FUNCTION positives(text) RETURNS SETOF int LANGUAGE sql STABLE AS 'SELECT $1::int WHERE $1::int > 0';
+
+CREATE FUNCTION is_known(text) RETURNS boolean LANGUAGE sql STABLE AS
+    'SELECT $1 IS NULL OR EXISTS (SELECT FROM public.note WHERE title = $1)';
+CREATE DOMAIN known AS text CHECK (is_known(VALUE));
+CREATE TABLE link (one known, many known[]);
+INSERT INTO link DEFAULT VALUES;
 
 CREATE SEQUENCE ticks;
 

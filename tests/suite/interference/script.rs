@@ -16,6 +16,8 @@ const OBSERVERS: [(&[&str], &str); 3] = [
 
 const REWIND: &str = "SELECT rewind_ticks()";
 
+const PARAMETERS: [&str; 3] = ["$1", "$2", "$3"];
+
 /// Workers take long to start, so few statements get them.
 const PARALLEL: [&str; 4] = [
     "parallel_setup_cost = 0",
@@ -39,7 +41,14 @@ impl Script {
         if choices.one_in(100) {
             settings.extend(PARALLEL.map(str::to_owned));
         }
-        let text = expand("script", choices);
+        let mut text = expand("script", choices);
+        if text.starts_with("COPY") {
+            // It takes no parameters.
+            for (parameter, literal) in PARAMETERS.into_iter().zip(arguments.split(", ")) {
+                let of_type = if parameter == "$1" { "int" } else { "text" };
+                text = text.replace(parameter, &format!("{literal}::{of_type}"));
+            }
+        }
         let mut steps: Vec<_> = settings.iter().map(|setting| format!("SET LOCAL {setting}")).collect();
         steps.extend(text.split(";;").map(|step| step.trim().to_owned()));
         let observers = OBSERVERS.iter().filter(|(words, _)| words.iter().any(|word| text.contains(word)));
@@ -60,6 +69,9 @@ impl Script {
             Some("BEGIN" | "ROLLBACK" | "SET" | "PREPARE" | "DEALLOCATE") => Some(step.clone()),
             Some("FETCH" | "MOVE") => None,
             _ if step.contains("CURRENT OF") => None,
+            Some("COPY") => {
+                Some(format!("EXPLAIN (COSTS OFF) {}", step.strip_prefix("COPY")?.strip_suffix("TO STDOUT")?))
+            }
             _ => Some(format!("EXPLAIN (COSTS OFF) {step}")),
         };
         Self { steps: self.steps.iter().filter_map(explain).collect(), arguments: self.arguments.clone() }
@@ -96,7 +108,7 @@ impl Script {
 }
 
 fn takes_arguments(step: &str) -> bool {
-    !step.starts_with("PREPARE") && ["$1", "$2", "$3"].iter().any(|parameter| step.contains(parameter))
+    !step.starts_with("PREPARE") && PARAMETERS.iter().any(|parameter| step.contains(parameter))
 }
 
 impl fmt::Display for Script {

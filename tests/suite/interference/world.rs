@@ -99,7 +99,7 @@ impl World {
         }
         if self.statistics == Statistics::Inflated {
             sql += "UPDATE pg_class SET reltuples = reltuples * 1000 \
-                    WHERE relnamespace = 'public'::regnamespace AND relname !~ '^(member|ticks)' AND reltuples > 0;";
+                    WHERE relnamespace = 'public'::regnamespace AND relname !~ '^(member|barred|ticks)' AND reltuples > 0;";
         }
         sql
     }

@@ -6,14 +6,13 @@ use std::fmt::Debug;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Below this many statements, the share of a verdict is a matter of luck.
-const ENOUGH_FOR_SHARES: u64 = 3000;
-
 pub struct Campaign<Verdict> {
     /// The test's module. Its variables are `XDS_<NAME>_SEED`, `XDS_<NAME>_STATEMENTS` and `XDS_<NAME>_REPORTS`.
     name: &'static str,
     first_seed: u64,
     statements: u64,
+    /// In a shorter run, the share of a verdict is a matter of luck.
+    default_statements: u64,
     statements_per_seed: u64,
     /// Shrinking takes longer than finding, so the faults after these are only counted.
     most_reports: u64,
@@ -34,6 +33,7 @@ impl<Verdict: Copy + Debug + Ord> Campaign<Verdict> {
             name,
             first_seed: setting("SEED", 1),
             statements: setting("STATEMENTS", default_statements),
+            default_statements,
             statements_per_seed,
             most_reports: setting("REPORTS", 5),
             seeds_taken: AtomicU64::new(0),
@@ -76,7 +76,15 @@ impl<Verdict: Copy + Debug + Ord> Campaign<Verdict> {
     pub fn assert_one_in(&self, many: u64, verdict: Verdict, doing: &str) {
         let counts = self.counts.lock().unwrap();
         let is_enough = counts.get(&verdict).is_some_and(|&count| count > self.statements / many);
-        assert!(is_enough || self.statements < ENOUGH_FOR_SHARES, "too few statements {doing}: {counts:?}");
+        assert!(is_enough || self.statements < self.default_statements, "too few statements {doing}: {counts:?}");
+    }
+
+    /// About one statement in so many may have this verdict, at most.
+    #[track_caller]
+    pub fn assert_rare(&self, many: u64, verdict: Verdict, doing: &str) {
+        let counts = self.counts.lock().unwrap();
+        let is_rare = counts.get(&verdict).is_none_or(|&count| count <= 1 + self.statements / many);
+        assert!(is_rare, "too many statements {doing}: {counts:?}");
     }
 }
 
