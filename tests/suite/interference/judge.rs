@@ -27,7 +27,7 @@ pub enum Verdict {
     /// The difference goes when the plans are the same.
     ExplainedByPlan,
     ExplainedByOrder,
-    /// Even the same statistics give two plans, since the planner also looks at the ends of an index.
+    /// Even the same statistics give two plans, since a denied field can change a table's size or the ends of an index.
     Undecided,
     // From here on, faults.
     HiddenValueShown,

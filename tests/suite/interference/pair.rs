@@ -40,8 +40,10 @@ struct Half {
     side: Side,
     client: Client,
     superuser: Client,
+    /// The planner looks at the ends of an index. It takes deleted rows for present while an older snapshot is open.
+    snapshot: Option<Client>,
     proxy: Proxy,
-    _database: Database,
+    database: Database,
 }
 
 impl<'a> Pair<'a> {
@@ -57,7 +59,8 @@ impl<'a> Pair<'a> {
                 client: connect(&proxy, world),
                 superuser: database.superuser(),
                 proxy,
-                _database: database,
+                snapshot: None,
+                database,
             })
         };
         let mut pair = Self { world, halves: [start(Side::Poisoned, poisoned)?, start(Side::Clean, clean)?] };
@@ -68,6 +71,11 @@ impl<'a> Pair<'a> {
     /// Stores these rows afresh, under the poisoned database's statistics on both sides, so that both get one plan.
     pub fn pin_plans(&mut self, rows: &Rows) {
         for half in &mut self.halves {
+            half.snapshot.get_or_insert_with(|| {
+                let mut client = half.database.owner();
+                client.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT");
+                client
+            });
             half.superuser.run(&(self.world.analyze(Side::Poisoned) + &rows.insert(half.side)));
         }
     }
@@ -75,6 +83,7 @@ impl<'a> Pair<'a> {
     /// Stores the rows afresh, each side under its own statistics.
     pub fn free_plans(&mut self) {
         for half in &mut self.halves {
+            half.snapshot = None;
             half.superuser.run(&(self.world.analyze(half.side) + &self.world.rows.insert(half.side)));
         }
     }
