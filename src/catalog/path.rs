@@ -1,6 +1,7 @@
 //! The schemas in which PostgreSQL looks for a name that has none.
 
-use super::{Catalog, Relation, Type};
+use super::{Catalog, Oid, Relation, Type};
+use crate::sql::{ast, tree};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct SearchPath(Vec<String>);
@@ -36,6 +37,14 @@ impl SearchPath {
 
     pub fn type_named<'a>(&self, catalog: &'a Catalog, qualifier: Option<&str>, name: &str) -> Option<&'a Type> {
         self.first(qualifier, catalog.types_named(name), |found| &found.schema)
+    }
+
+    /// The type that a cast names.
+    pub(crate) fn type_in_cast(&self, catalog: &Catalog, name: &ast::TypeName) -> Option<Oid> {
+        let words = tree::words(&name.names);
+        let (last, schema) = words.split_last()?;
+        let found = self.type_named(catalog, schema.last().copied(), last)?;
+        Some(if name.array_bounds.is_empty() || found.array == 0 { found.oid } else { found.array })
     }
 
     fn first<'a, T>(

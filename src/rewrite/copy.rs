@@ -61,7 +61,11 @@ pub fn copy(pipeline: &mut Pipeline, copy: &mut ast::CopyStmt) -> Refusable<()> 
     let trims = pipeline.environment.rights.trimmed(table);
     let shown = table.columns.iter().enumerate().filter(|(at, _)| trims.iter().all(|trim| trim.position != *at));
     let shown = shown.map(|(_, column)| (column.name.clone(), column.type_oid)).collect();
-    let row = Row { name: &table.name.name, sent_as: if is_checked { STAGING_TABLE } else { &table.name.name }, columns: shown };
+    let row = Row {
+        name: &table.name.name,
+        sent_as: if is_checked { STAGING_TABLE } else { &table.name.name },
+        columns: shown,
+    };
     where_clause.iter_mut().try_for_each(|condition| pipeline.run_on_copied(condition, &row))?;
     if is_checked {
         if options

@@ -63,11 +63,9 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, names_proxy: b
         }
         // The database holds the login's context, and an acting user's pinned one overrides it.
         Kind::VariableShowStmt(show)
-            if Setting::named(&show.name) == Some(Setting::Context)
-                && environment.pinned_context().is_some() =>
+            if Setting::named(&show.name) == Some(Setting::Context) && environment.pinned_context().is_some() =>
         {
-            let value =
-                build::target(build::as_text(build::text(&rights.identity.context)), Setting::Context.name());
+            let value = build::target(build::as_text(build::text(&rights.identity.context)), Setting::Context.name());
             (*tree, pipeline.effects.tag) =
                 (build::statement(build::select(vec![value], Vec::new(), Vec::new())), Some("SHOW"));
             return Ok(true);
@@ -83,7 +81,8 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, names_proxy: b
                 (pipeline.effects.action, pipeline.effects.touches) = (Action::DiscardAll, Touched::ALL)
             }
             DiscardMode::DiscardTemp => {
-                (pipeline.effects.action, pipeline.effects.touches) = (Action::DiscardTemporary, Touched::TEMPORARY_TABLES)
+                (pipeline.effects.action, pipeline.effects.touches) =
+                    (Action::DiscardTemporary, Touched::TEMPORARY_TABLES)
             }
             DiscardMode::DiscardPlans | DiscardMode::DiscardSequences | DiscardMode::Undefined => {}
         },
@@ -95,9 +94,12 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, names_proxy: b
         | Kind::ListenStmt(_)
         | Kind::UnlistenStmt(_)
         | Kind::NotifyStmt(_) => {}
-        _ if is_administrator => (pipeline.effects.action, pipeline.effects.touches) = (Action::ChangeSchema, Touched::ALL),
+        _ if is_administrator => {
+            (pipeline.effects.action, pipeline.effects.touches) = (Action::ChangeSchema, Touched::ALL)
+        }
         other => {
-            let hint = "Only an administrator runs statements other than queries, writes and those that control the session.";
+            let hint =
+                "Only an administrator runs statements other than queries, writes and those that control the session.";
             return Err(Refusal::denied(
                 format!("permission denied for a statement of this kind ({})", kind_name(other)),
                 hint,
@@ -113,7 +115,10 @@ pub(super) fn query(pipeline: &mut Pipeline, tree: &mut Node) -> Refusable<bool>
         Some(Kind::DeclareCursorStmt(declare)) => {
             pipeline.run(declare.query.get_or_insert_default())?;
             // It would take effect at some later FETCH, unseen.
-            if pipeline.effects.sets_blindly || pipeline.effects.flushes_constructs || !pipeline.effects.touches.is_empty() {
+            if pipeline.effects.sets_blindly
+                || pipeline.effects.flushes_constructs
+                || !pipeline.effects.touches.is_empty()
+            {
                 return Err(Refusal::unsupported(
                     "a cursor cannot change a setting that xds depends on",
                     "Set it in a statement of its own.",
@@ -131,9 +136,7 @@ fn transaction_of(rights: &Rights, statement: &ast::TransactionStmt) -> Refusabl
         TransStmtBegin | TransStmtStart => Ok(Transaction::Begin),
         TransStmtCommit | TransStmtRollback => Ok(Transaction::End { chain: statement.chain }),
         TransStmtSavepoint | TransStmtRelease | TransStmtRollbackTo => Ok(Transaction::Savepoint),
-        TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared
-            if rights.is_administrator() =>
-        {
+        TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared if rights.is_administrator() => {
             Ok(Transaction::End { chain: false })
         }
         TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared | Undefined => Err(Refusal::denied(

@@ -75,7 +75,8 @@ fn shown(tree: Node, request: Request, environment: &Environment) -> Result<Show
             let query = query.map_err(|failure| {
                 if let Failure::Executes(_) = failure { Refusal::not_understood("EXECUTE").into() } else { failure }
             })?;
-            let label = |&oid| if oid == 0 { "unknown".into() } else { environment.rights.rules.catalog.type_label(oid) };
+            let label =
+                |&oid| if oid == 0 { "unknown".into() } else { environment.rights.rules.catalog.type_label(oid) };
             let types: Vec<_> = prepared.types.iter().map(label).collect();
             let types = if types.is_empty() { String::new() } else { format!(" ({})", types.join(", ")) };
             (sql, policies) =

@@ -103,7 +103,10 @@ impl<'a> Pipeline<'a> {
         })
     }
 
-    fn bind<T>(&mut self, bind: impl FnOnce(&mut Binder<'a, '_>) -> Refusable<(Statement, T)>) -> Refusable<(Bound<'a>, T)> {
+    fn bind<T>(
+        &mut self,
+        bind: impl FnOnce(&mut Binder<'a, '_>) -> Refusable<(Statement, T)>,
+    ) -> Refusable<(Bound<'a>, T)> {
         let environment = self.environment;
         let context = Context {
             catalog: &environment.rights.rules.catalog,
@@ -120,8 +123,13 @@ impl<'a> Pipeline<'a> {
     }
 
     fn bind_on(&mut self, node: &mut Node, row: &Row) -> Refusable<Bound<'a>> {
-        let column = |(name, type_oid): &(String, Oid)| Attribute { name: name.clone(), type_oid: *type_oid, ..Attribute::default() };
-        let source = Source { name: row.sent_as.into(), columns: row.columns.iter().map(column).collect(), ..Source::default() };
+        let column = |(name, type_oid): &(String, Oid)| Attribute {
+            name: name.clone(),
+            type_oid: *type_oid,
+            ..Attribute::default()
+        };
+        let source =
+            Source { name: row.sent_as.into(), columns: row.columns.iter().map(column).collect(), ..Source::default() };
         let bound = self.bind(|binder| {
             let source = binder.sources.add(source);
             binder.on_rows(&[(source, row.name)], |binder| binder.expression(node).map(Statement::Expression))
@@ -144,16 +152,24 @@ impl<'a> Pipeline<'a> {
             return Ok(false);
         }
         self.effects.doubts_catalog |= bound.doubts_catalog;
-        let (doubt, parameters, needs_spelling) = (bound.doubt.take(), std::mem::take(&mut bound.parameters), bound.needs_spelling);
+        let (doubt, parameters, needs_spelling) =
+            (bound.doubt.take(), std::mem::take(&mut bound.parameters), bound.needs_spelling);
         let restricted = restrict(bound, &self.rulebook, &self.judge)?;
         let Restricted { is_changed, only_checks, ref policies, .. } = restricted;
-        self.effects.policies = policies.iter().chain(&self.effects.policies).cloned().collect::<std::collections::BTreeSet<_>>().into_iter().collect();
+        self.effects.policies = policies
+            .iter()
+            .chain(&self.effects.policies)
+            .cloned()
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect();
         if !is_changed && !needs_spelling {
             return Ok(false);
         }
         doubt.map_or(Ok(()), Err)?;
         let contained = contain(restricted, &self.rulebook)?;
-        let speller = Speller::new(&contained.sources).with_rules(&self.rulebook, &contained.masks).with_parameters(&parameters);
+        let speller =
+            Speller::new(&contained.sources).with_rules(&self.rulebook, &contained.masks).with_parameters(&parameters);
         *node = speller.without(SETTINGS).statement(&contained.statement);
         if let (Some(settings), Some(with)) = (self.rulebook.settings_query(), with_clause(node)) {
             let with = with.get_or_insert(ast::WithClause { location: build::NOWHERE, ..Default::default() });

@@ -166,7 +166,9 @@ fn file_query(environment: &Environment, sql: &Sql, probing: bool) -> Refusable<
 
 /// The one column of a role assignment's query, as text.
 fn user_ids(environment: &Environment, sql: &Sql, probing: bool) -> Refusable<Node> {
-    let (Node { node: Some(crate::sql::Kind::SelectStmt(query)) }, None | Some(1)) = file_query(environment, sql, probing)? else {
+    let (Node { node: Some(crate::sql::Kind::SelectStmt(query)) }, None | Some(1)) =
+        file_query(environment, sql, probing)?
+    else {
         return Err(Refusal::new("", "the query must return one column, of user ids"));
     };
     let alias = crate::sql::ast::Alias { aliasname: "users".into(), colnames: build::words(["id"]) };
@@ -177,7 +179,8 @@ fn user_ids(environment: &Environment, sql: &Sql, probing: bool) -> Refusable<No
 /// The statement that returns the users of a role assignment.
 pub fn assignment_query(rules: &Arc<Rules>, sql: &Sql) -> Result<Enforced, Refusal> {
     let environment = Environment::of_files(rules);
-    let printed = print(user_ids(&environment, sql, false)?, Layout::Compact).map_err(|_| Refusal::not_understood("query"))?;
+    let printed =
+        print(user_ids(&environment, sql, false)?, Layout::Compact).map_err(|_| Refusal::not_understood("query"))?;
     Ok(Enforced::own(printed.text))
 }
 

@@ -86,7 +86,9 @@ impl Refusal {
     pub(super) fn is_raised_by(node: &Node) -> bool {
         let Some(Kind::TypeCast(cast)) = &node.node else { return false };
         let Some(Kind::FuncCall(call)) = cast.arg.as_ref().and_then(|it| it.node.as_ref()) else { return false };
-        cast.type_name.as_ref().is_some_and(|name| tree::words(&name.names) == ["pg_catalog", "bool"] && name.array_bounds.is_empty())
+        cast.type_name
+            .as_ref()
+            .is_some_and(|name| tree::words(&name.names) == ["pg_catalog", "bool"] && name.array_bounds.is_empty())
             && tree::words(&call.funcname) == ["pg_catalog", "concat"]
             && matches!(call.args.first().and_then(tree::constant), Some(Val::Sval(text)) if text.sval.starts_with(OPEN))
     }

@@ -85,12 +85,16 @@ pub(super) fn single(text: &str) -> Result<Option<Node>, Failure> {
 
 pub(super) fn forwarded(Draft { tree, pipeline, is_verbatim }: Draft, request: Request) -> Result<Enforced, Failure> {
     let effects = pipeline.effects.clone();
-    if let Some(verified) = Verified::unchecked(&pipeline.environment.rights, request.tokens.text).filter(|_| is_verbatim) {
-        let is_plain = matches!(effects.action, Action::Plain) && effects.touches.is_empty() && pipeline.inspected.is_empty();
+    if let Some(verified) =
+        Verified::unchecked(&pipeline.environment.rights, request.tokens.text).filter(|_| is_verbatim)
+    {
+        let is_plain =
+            matches!(effects.action, Action::Plain) && effects.touches.is_empty() && pipeline.inspected.is_empty();
         return Ok(Enforced::verbatim(verified, effects, if is_plain { Reuse::Verbatim } else { Reuse::Never }));
     }
     let printed = print(tree, Layout::Compact).map_err(unprintable)?;
-    let verified = pipeline.verify(printed.text, matches!(effects.action, Action::StagedCopy(_)).then_some(STAGING_TABLE))?;
+    let verified =
+        pipeline.verify(printed.text, matches!(effects.action, Action::StagedCopy(_)).then_some(STAGING_TABLE))?;
     Ok(Enforced::verified(verified, &printed.origins, request.tokens, effects, &pipeline.inspected))
 }
 

@@ -35,8 +35,7 @@ impl Supplier for Setter<'_> {
 fn policies(environment: &Environment) -> ast::SelectStmt {
     let (rights, catalog, mut rows) = (&environment.rights, &environment.rights.rules.catalog, Vec::new());
     for constraint in rights.rules.constraints() {
-        let policy =
-            rights.rules.model.policies.get(&constraint.policy).filter(|policy| rights.is_subject_to(policy));
+        let policy = rights.rules.model.policies.get(&constraint.policy).filter(|policy| rights.is_subject_to(policy));
         let Some((policy, table)) = policy.zip(catalog.relation(constraint.table)) else { continue };
         let (context_type, context_string) = match &policy.context {
             Context::RoleName(role) => ("RoleName", Some(role)),
@@ -51,10 +50,7 @@ fn policies(environment: &Environment) -> ast::SelectStmt {
             Some(format!("{:?}", policy.operation)),
             Some(context_type.into()),
             context_string.map(|text| text.value.clone()),
-            predicate_text(
-                environment,
-                &Condition { test: Test::Policy(constraint), table, only_in: Vec::new() },
-            ),
+            predicate_text(environment, &Condition { test: Test::Policy(constraint), table, only_in: Vec::new() }),
         ]);
     }
     rows.sort();

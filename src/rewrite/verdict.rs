@@ -87,7 +87,8 @@ fn key(sources: &Sources, row: SourceId) -> Expr {
         true => position < KEYLESS_COLUMNS,
         false => primary_key.contains(name),
     };
-    let columns = sources.get(row).columns.iter().enumerate().filter(|(position, column)| is_key(*position, &column.name));
+    let columns =
+        sources.get(row).columns.iter().enumerate().filter(|(position, column)| is_key(*position, &column.name));
     let pairs = columns.map(|(position, column)| {
         Expr::call("concat", vec![text(&format!("{}=", column.name)), sources.describe(row, Field::At(position))], TEXT)
     });

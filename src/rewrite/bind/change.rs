@@ -198,7 +198,9 @@ impl Write {
 
     pub fn walk(&mut self, enter: &mut impl FnMut(&mut Expr) -> bool) {
         self.with.walk(enter);
-        for view in self.other_rows.iter_mut().map(|(_, row)| row).chain([&mut self.target]).flat_map(|row| &mut row.views) {
+        for view in
+            self.other_rows.iter_mut().map(|(_, row)| row).chain([&mut self.target]).flat_map(|row| &mut row.views)
+        {
             view.columns.iter_mut().chain(&mut view.conditions).for_each(|expr| expr.walk(enter));
         }
         let Parts { expressions, queries, groups } = self.parts();

@@ -13,7 +13,12 @@ pub struct Demand<'a> {
 }
 
 pub enum Need<'a> {
-    Relation { relation: &'a Relation, command: Command, assigned: Vec<String>, is_qualified: bool },
+    Relation {
+        relation: &'a Relation,
+        command: Command,
+        assigned: Vec<String>,
+        is_qualified: bool,
+    },
     Overloads(Overloads<'a>),
     Function(Oid),
     /// A value of this type is computed with, so any implicit cast of the type may run.

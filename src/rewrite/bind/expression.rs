@@ -55,10 +55,12 @@ impl Binder<'_, '_> {
         if let Some(column) = self.field_of_item(node) {
             return Ok(column);
         }
-        let (effects, first_read, traits) = (self.typing.effects, self.scope.depths_read.len(), self.scope.level().traits);
+        let (effects, first_read, traits) =
+            (self.typing.effects, self.scope.depths_read.len(), self.scope.level().traits);
         let is_row = matches!(node.node, Some(Kind::RowExpr(_)));
         let contents = Contents::of(node).ok_or_else(|| Refusal::not_understood("expression"))?;
-        let types = contents.types.into_iter().map(|name| self.typing.type_name(name)).collect::<Refusable<Vec<_>>>()?;
+        let types =
+            contents.types.into_iter().map(|name| self.typing.type_name(name)).collect::<Refusable<Vec<_>>>()?;
         let mut operands = match is_row {
             true => self.list(contents.operands)?,
             false => contents.operands.into_iter().map(|it| self.expression(it)).collect::<Refusable<_>>()?,
@@ -174,9 +176,12 @@ impl Binder<'_, '_> {
         let (location, items) = match &node.node {
             Some(Kind::ColumnRef(star)) if star.fields.len() == 1 => {
                 let (depth, level) = (self.scope.depth(), self.scope.level());
-                let items: Vec<_> = level.items.iter().filter(|it| it.columns_visible).map(|it| (depth, it.clone())).collect();
+                let items: Vec<_> =
+                    level.items.iter().filter(|it| it.columns_visible).map(|it| (depth, it.clone())).collect();
                 if items.is_empty() {
-                    self.doubt(Refusal::new("42601", "SELECT * with no tables specified is not valid").at(star.location));
+                    self.doubt(
+                        Refusal::new("42601", "SELECT * with no tables specified is not valid").at(star.location),
+                    );
                 }
                 (star.location, items)
             }
@@ -207,7 +212,8 @@ impl Binder<'_, '_> {
     fn star_of_value(&mut self, node: &mut Node) -> Refusable<Vec<(String, Expr)>> {
         let mut star = self.expression(node)?;
         let [row, _] = star.operands_mut() else { return Ok(vec![(String::new(), star)]) };
-        let is_row = row.type_oid == crate::catalog::types::RECORD || self.sources.catalog.fields(row.type_oid).is_some();
+        let is_row =
+            row.type_oid == crate::catalog::types::RECORD || self.sources.catalog.fields(row.type_oid).is_some();
         let Some(fields) = outputs_of_call(&self.typing.context, row, "").filter(|_| is_row) else {
             return Ok(vec![(String::new(), Expr { type_oid: OPAQUE, ..star })]);
         };
@@ -227,12 +233,20 @@ impl Binder<'_, '_> {
 
     /// The item whose whole row is the value of `(t).name`. Its fields go by the aliases of its columns.
     fn item_of_row(&self, steps: &ast::AIndirection) -> Option<(usize, Item)> {
-        let (value, name) = (steps.arg.as_deref()?, tree::column_words(steps.arg.as_deref()?)?);
+        let (mut value, mut cast) = (steps.arg.as_deref()?, None);
+        if let Some(Kind::TypeCast(inner)) = &value.node {
+            (value, cast) = (inner.arg.as_deref()?, inner.type_name.as_ref());
+        }
+        let name = tree::column_words(value)?;
         if !tree::is_star(value) {
             let meanings = self.scope.meanings(tree::bare_name(value)?, &self.sources);
             (meanings.columns.is_empty() && meanings.open.is_empty()).then_some(())?;
         }
-        self.scope.item(&name).ok()?.map(|(depth, item)| (depth, item.clone()))
+        let (depth, item) = self.scope.item(&name).ok()??;
+        // A cast to the row's own type changes nothing.
+        let is_same =
+            |cast| self.typing.context.path.type_in_cast(self.sources.catalog, cast) == Some(item.row.type_oid);
+        cast.is_none_or(is_same).then(|| (depth, item.clone()))
     }
 
     fn field_of_item(&mut self, node: &Node) -> Option<Expr> {
@@ -290,7 +304,8 @@ impl Binder<'_, '_> {
         }
         let row = || self.scope.item(&[name]).ok()?.map(|(depth, item)| (depth, item.row.clone()));
         let known = columns.pop().map(|column| (depth, column)).or_else(row);
-        let is_row_of = |source: &SourceId| known.as_ref().and_then(|it| it.1.column()).is_some_and(|it| it.source == *source);
+        let is_row_of =
+            |source: &SourceId| known.as_ref().and_then(|it| it.1.column()).is_some_and(|it| it.source == *source);
         match (&open[..], &known) {
             ([], Some(_)) => known,
             ([], None) => {
@@ -315,7 +330,8 @@ impl Binder<'_, '_> {
         };
         let levels: Vec<_> = open.iter().map(|(_, sources)| stars(sources)).collect();
         for outputs in levels.into_iter().chain(otherwise.map(|known| vec![(name.into(), known)])) {
-            let columns = super::Query { is_open: true, columns: Vec::new(), ..self.sources.select(outputs, Group::default()) };
+            let columns =
+                super::Query { is_open: true, columns: Vec::new(), ..self.sources.select(outputs, Group::default()) };
             let from = Group::of(self.sources.derive("xds_row", columns).1);
             value = Expr::sublink(SubLinkType::ExprSublink, self.sources.select(vec![(name.into(), value)], from));
         }
@@ -323,7 +339,8 @@ impl Binder<'_, '_> {
     }
 
     fn qualified_column(&mut self, qualifier: &[&str], name: &str, location: i32) -> Option<(usize, Expr)> {
-        let found = self.scope.item(qualifier).ok().flatten().map(|(depth, it)| (depth, it.columns_named(name, &self.sources)));
+        let found =
+            self.scope.item(qualifier).ok().flatten().map(|(depth, it)| (depth, it.columns_named(name, &self.sources)));
         if let Some((depth, mut columns)) = found.filter(|(_, columns)| !columns.is_empty()) {
             if columns.len() > 1 {
                 self.doubt(Refusal::new("42702", format!("column reference \"{name}\" is ambiguous")).at(location));
@@ -359,10 +376,11 @@ impl Binder<'_, '_> {
         };
         let in_sight = self.scope.in_sight().flat_map(|(_, items)| items);
         let known = in_sight.filter(|other| item.is_none_or(|item| item.name == other.name)).flat_map(|it| &it.columns);
-        let hint = crate::policy::closest(name, known.map(|column| column.0.as_str())).map(|meant| match self.origin() {
-            Origin::Files => format!("did you mean `{}`?", identifier(meant)),
-            _ => format!("Perhaps you meant to reference the column \"{meant}\"."),
-        });
+        let hint =
+            crate::policy::closest(name, known.map(|column| column.0.as_str())).map(|meant| match self.origin() {
+                Origin::Files => format!("did you mean `{}`?", identifier(meant)),
+                _ => format!("Perhaps you meant to reference the column \"{meant}\"."),
+            });
         self.typing.doubts_catalog |= self.origin() == Origin::Client;
         self.doubt(Refusal::new("42703", message).hint(hint.unwrap_or_default()).at(location));
     }

@@ -61,11 +61,16 @@ impl<'a> Binder<'a, '_> {
         let mut locks = Vec::new();
         for (lock, names) in &locking.0 {
             let is_named = |source: &SourceId, name: &String| self.sources.get(*source).name == *name;
-            let covered = sources.iter().filter(|it| names.is_empty() || names.iter().any(|(name, _)| is_named(it, name)));
+            let covered =
+                sources.iter().filter(|it| names.is_empty() || names.iter().any(|(name, _)| is_named(it, name)));
             let covered: Vec<_> = covered.copied().filter(|&source| self.sources.get(source).is_locked).collect();
-            if let Some((name, location)) = names.iter().find(|(name, _)| !covered.iter().any(|it| is_named(it, name))) {
+            if let Some((name, location)) = names.iter().find(|(name, _)| !covered.iter().any(|it| is_named(it, name)))
+            {
                 let refusal = match self.scope.item(&[name]) {
-                    Ok(None) => Refusal::new("42P01", format!("relation \"{name}\" in FOR UPDATE clause not found in FROM clause")),
+                    Ok(None) => Refusal::new(
+                        "42P01",
+                        format!("relation \"{name}\" in FOR UPDATE clause not found in FROM clause"),
+                    ),
                     _ => Refusal::new("0A000", format!("FOR UPDATE cannot be applied to \"{name}\"")),
                 };
                 self.doubt(refusal.at(*location));
@@ -100,7 +105,9 @@ impl<'a> Binder<'a, '_> {
                 Some(Kind::RangeVar(_)) => binder.named_entry(entry, locking)?,
                 Some(Kind::RangeTableSample(_)) => binder.sampled_entry(entry, locking)?,
                 Some(Kind::RangeSubselect(subselect)) => binder.subselect_entry(subselect, locking)?,
-                Some(Kind::RangeFunction(_) | Kind::RangeTableFunc(_) | Kind::JsonTable(_)) => binder.function_entry(entry)?,
+                Some(Kind::RangeFunction(_) | Kind::RangeTableFunc(_) | Kind::JsonTable(_)) => {
+                    binder.function_entry(entry)?
+                }
                 _ => return Err(Refusal::not_understood("entry of FROM")),
             };
             let columns = member.source().map_or(0, |source| binder.sources.get(source).columns.len());
@@ -126,7 +133,13 @@ impl<'a> Binder<'a, '_> {
         self.require_aliases(name, aliases.len(), columns.as_ref().map_or(usize::MAX, Vec::len));
         let is_open = columns.is_none();
         let columns = renamed(columns.unwrap_or_else(|| vec![unknown; aliases.len()]), aliases);
-        let source = self.sources.add(Source { name: name.into(), columns, is_open, ..Source::default() });
+        let source = self.sources.add(Source {
+            name: name.into(),
+            columns,
+            is_open,
+            aliases: aliases.len(),
+            ..Source::default()
+        });
         self.show(Item::of(&self.sources, source, name, &[]));
         source
     }
@@ -180,7 +193,11 @@ impl<'a> Binder<'a, '_> {
                 return Ok(member);
             }
         };
-        member.source().and_then(|it| self.sources.get_mut(it)).into_iter().for_each(|it| it.construct = Some(name.clone()));
+        member
+            .source()
+            .and_then(|it| self.sources.get_mut(it))
+            .into_iter()
+            .for_each(|it| it.construct = Some(name.clone()));
         Ok(member)
     }
 
@@ -205,7 +222,8 @@ impl<'a> Binder<'a, '_> {
     pub(super) fn relation_item(&mut self, source: SourceId, range: &ast::RangeVar) -> Item {
         let aliases = range.alias.as_ref().map(|alias| tree::words(&alias.colnames)).unwrap_or_default();
         let found = self.sources.get(source);
-        let (name, table) = (found.name.clone(), found.relation.filter(|_| range.alias.is_none()).map(|it| it.name.clone()));
+        let (name, table) =
+            (found.name.clone(), found.relation.filter(|_| range.alias.is_none()).map(|it| it.name.clone()));
         self.require_aliases(&name, aliases.len(), if found.is_open { usize::MAX } else { found.columns.len() });
         Item { table, ..Item::of(&self.sources, source, &name, &aliases) }
     }
@@ -234,7 +252,9 @@ impl<'a> Binder<'a, '_> {
         // Its arguments are not lateral, so a name in them means an outer column even if one beside it has that name.
         let beside = self.scope.level().items.len();
         let mut sample = self.seeing_from(beside, |binder| binder.expression(entry))?;
-        let Some(Kind::RangeTableSample(clause)) = &mut entry.node else { return Err(Refusal::not_understood("sample")) };
+        let Some(Kind::RangeTableSample(clause)) = &mut entry.node else {
+            return Err(Refusal::not_understood("sample"));
+        };
         // Methods that sample a number of rows, or for a time, count hidden rows.
         if !matches!(tree::words(&clause.method)[..], ["bernoulli" | "system"] | ["pg_catalog", "bernoulli" | "system"])
             && !matches!(self.origin(), Origin::Files | Origin::Administrator)
@@ -274,7 +294,9 @@ impl<'a> Binder<'a, '_> {
         let mut written = Vec::new();
         if let Some(Kind::RangeFunction(entry)) = &mut entry.node {
             spell_out_unnest(entry);
-            let first = |pair: &Node| if let Some(Kind::List(pair)) = &pair.node { tree::column_name(pair.items.first()?) } else { None };
+            let first = |pair: &Node| {
+                if let Some(Kind::List(pair)) = &pair.node { tree::column_name(pair.items.first()?) } else { None }
+            };
             written = entry.functions.iter().map(|pair| first(pair).unwrap_or_default()).collect();
         }
         let value = self.expression(entry)?;
@@ -343,7 +365,9 @@ impl<'a> Binder<'a, '_> {
                     nested.extend(self.nested(|binder| binder.listed_columns(&mut path.columns))?);
                     continue;
                 }
-                Some(Kind::ColumnDef(column)) => (&column.colname, &mut column.type_name, column.coll_clause.as_deref()),
+                Some(Kind::ColumnDef(column)) => {
+                    (&column.colname, &mut column.type_name, column.coll_clause.as_deref())
+                }
                 Some(Kind::RangeTableFuncCol(column)) => (&column.colname, &mut column.type_name, None),
                 Some(Kind::JsonTableColumn(column)) => (&column.name, &mut column.type_name, None),
                 _ => return Err(Refusal::not_understood("column definition")),
@@ -352,14 +376,27 @@ impl<'a> Binder<'a, '_> {
             let type_oid = written.as_mut().map_or(Ok(INT4), |written| self.typing.type_name(written))?;
             let catalog = self.sources.catalog;
             let named = collate.map(|clause| catalog.collation_named(&tree::words(&clause.collname)).implicit());
-            columns.push(Attribute { name: name.clone(), type_oid, collation: named.unwrap_or(catalog.type_collation(type_oid)) });
+            columns.push(Attribute {
+                name: name.clone(),
+                type_oid,
+                collation: named.unwrap_or(catalog.type_collation(type_oid)),
+            });
         }
         Ok([columns, nested].concat())
     }
 
     fn join(&mut self, join: &mut ast::JoinExpr, locking: &Locking) -> Refusable<Group> {
         let kind = join.jointype();
-        let ast::JoinExpr { larg: Some(left), rarg: Some(right), quals, using_clause, is_natural, join_using_alias, alias, .. } = join
+        let ast::JoinExpr {
+            larg: Some(left),
+            rarg: Some(right),
+            quals,
+            using_clause,
+            is_natural,
+            join_using_alias,
+            alias,
+            ..
+        } = join
         else {
             return Err(Refusal::not_understood("join"));
         };
@@ -425,7 +462,8 @@ impl<'a> Binder<'a, '_> {
         }
         // A lateral sub-select beside the join has its whole row, which is NULL under a further outer join.
         let depth = self.scope.depth();
-        let outputs = item.columns.iter().map(|it| (it.0.clone(), self.read(it.1.clone(), depth, build::NOWHERE))).collect();
+        let outputs =
+            item.columns.iter().map(|it| (it.0.clone(), self.read(it.1.clone(), depth, build::NOWHERE))).collect();
         let row = self.sources.select(outputs, Group::default());
         let (source, member) = self.sources.derive(&alias.aliasname, row);
         group.members.push(member);
@@ -443,20 +481,30 @@ impl<'a> Binder<'a, '_> {
     ) -> Refusable<(Item, Vec<Rc<(String, Expr)>>)> {
         let [left, right] = &sides;
         if names.is_none() && sides.iter().any(|side| !side.open.is_empty()) {
-            self.doubt(Refusal::unsupported("NATURAL JOIN with columns that are not known", "write the condition with ON"));
+            self.doubt(Refusal::unsupported(
+                "NATURAL JOIN with columns that are not known",
+                "write the condition with ON",
+            ));
             self.typing.compare("=", &mut Expr::default(), &mut Expr::default())?;
         }
-        let shared = || left.columns.iter().map(|it| it.0.as_str()).filter(|name| right.columns.iter().any(|it| it.0 == *name));
-        let (names, catalog, mut merged) = (names.unwrap_or_else(|| shared().collect()), self.sources.catalog, Vec::new());
+        let shared =
+            || left.columns.iter().map(|it| it.0.as_str()).filter(|name| right.columns.iter().any(|it| it.0 == *name));
+        let (names, catalog, mut merged) =
+            (names.unwrap_or_else(|| shared().collect()), self.sources.catalog, Vec::new());
         for (position, name) in names.iter().enumerate() {
             if names.iter().take(position).any(|earlier| earlier == name) {
-                self.doubt(Refusal::new("42701", format!("column name \"{name}\" appears more than once in USING clause")));
+                self.doubt(Refusal::new(
+                    "42701",
+                    format!("column name \"{name}\" appears more than once in USING clause"),
+                ));
             }
             let [a, b] = [self.joined_column(left, name, "left"), self.joined_column(right, name, "right")];
             on.push(self.equal(a.clone(), b.clone())?);
             let common = catalog.common_type(&[a.type_oid, b.type_oid]);
-            let prefers_right = kind == JoinType::JoinRight || kind == JoinType::JoinInner && a.type_oid != common && b.type_oid == common;
-            let [a, b] = [a, b].map(|side| if side.type_oid == common { side } else { self.sources.cast(side, common) });
+            let prefers_right = kind == JoinType::JoinRight
+                || kind == JoinType::JoinInner && a.type_oid != common && b.type_oid == common;
+            let [a, b] =
+                [a, b].map(|side| if side.type_oid == common { side } else { self.sources.cast(side, common) });
             let value = match kind {
                 JoinType::JoinFull => Expr::coalesce(vec![a, b]),
                 _ if prefers_right => b,
@@ -475,9 +523,15 @@ impl<'a> Binder<'a, '_> {
             found.push(self.sources.describe(*open, Field::Named(name.into())));
         }
         match found.len() {
-            0 => self.doubt(Refusal::new("42703", format!("column \"{name}\" specified in USING clause does not exist in {which} table"))),
+            0 => self.doubt(Refusal::new(
+                "42703",
+                format!("column \"{name}\" specified in USING clause does not exist in {which} table"),
+            )),
             1 => {}
-            _ => self.doubt(Refusal::new("42702", format!("common column name \"{name}\" appears more than once in {which} table"))),
+            _ => self.doubt(Refusal::new(
+                "42702",
+                format!("common column name \"{name}\" appears more than once in {which} table"),
+            )),
         }
         self.read(found.pop().unwrap_or_default(), self.scope.depth(), build::NOWHERE)
     }
@@ -491,7 +545,8 @@ fn spell_out_unnest(entry: &mut ast::RangeFunction) {
             [Node { node: Some(Kind::FuncCall(call)) }, Node { node: None }]
                 if tree::words(&call.funcname) == ["unnest"] && call.args.len() > 1 =>
             {
-                let single = |array: &Node| build::list(vec![build::call("unnest", vec![array.clone()]), Node::default()]);
+                let single =
+                    |array: &Node| build::list(vec![build::call("unnest", vec![array.clone()]), Node::default()]);
                 entry.functions.extend(call.args.iter().map(single));
                 entry.is_rowsfrom = true;
             }

@@ -111,7 +111,16 @@ impl<'a, 's> Binder<'a, 's> {
     /// `parameters` are the declared types of `$1` and so on.
     pub fn new(context: Context<'a>, parameters: &[Oid], supplier: &'s mut dyn Supplier, budget: &'s Budget) -> Self {
         let (sources, typing) = (Sources::new(context.catalog), Typing::new(context, parameters));
-        Self { sources, scope: Scope::default(), typing, supplier, budget, doubt: None, needs_spelling: false, views: Vec::new() }
+        Self {
+            sources,
+            scope: Scope::default(),
+            typing,
+            supplier,
+            budget,
+            doubt: None,
+            needs_spelling: false,
+            views: Vec::new(),
+        }
     }
 
     /// A query, a write, or else an expression.
@@ -176,8 +185,11 @@ impl<'a, 's> Binder<'a, 's> {
             let name = schema.map_or_else(|| range.relname.clone(), |schema| format!("{schema}.{}", range.relname));
             let tables = catalog.relations().map(|relation| relation.name.name.as_str()).chain(self.supplier.names());
             let meant = (origin == Origin::Files).then(|| crate::policy::closest(&range.relname, tables)).flatten();
-            let hint = meant.map(|meant| format!("did you mean `{}`?", crate::sql::identifier(meant))).unwrap_or_default();
-            return Err(Refusal::new("42P01", format!("relation \"{name}\" does not exist")).hint(hint).at(range.location));
+            let hint =
+                meant.map(|meant| format!("did you mean `{}`?", crate::sql::identifier(meant))).unwrap_or_default();
+            return Err(Refusal::new("42P01", format!("relation \"{name}\" does not exist"))
+                .hint(hint)
+                .at(range.location));
         };
         range.schemaname.clone_from(&relation.name.schema);
         Ok(Some(relation))

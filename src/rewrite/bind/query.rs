@@ -21,7 +21,12 @@ pub(super) type Defines<'d> = Option<(usize, usize, &'d [Node])>;
 
 impl Binder<'_, '_> {
     /// `inherited` are the locks that the query around it takes on its rows.
-    pub(super) fn query(&mut self, select: &mut ast::SelectStmt, inherited: &[Lock], defines: Defines) -> Refusable<Query> {
+    pub(super) fn query(
+        &mut self,
+        select: &mut ast::SelectStmt,
+        inherited: &[Lock],
+        defines: Defines,
+    ) -> Refusable<Query> {
         if select.into_clause.is_some() && self.origin() != Origin::Administrator {
             return Err(Refusal::denied(
                 "permission denied: SELECT INTO cannot make a table here",
@@ -83,7 +88,8 @@ impl Binder<'_, '_> {
         let mut having = self.optional(having_clause)?;
         having.iter_mut().for_each(|having| self.typing.settle(having, BOOL));
         let mut order = self.keys(sort_clause, &outputs, false)?;
-        let (groups, distinct) = (self.keys(group_clause, &outputs, true)?, self.keys(distinct_clause, &outputs, false)?);
+        let (groups, distinct) =
+            (self.keys(group_clause, &outputs, true)?, self.keys(distinct_clause, &outputs, false)?);
         let windows = window_clause.iter_mut().map(|window| self.expression(window)).collect::<Refusable<_>>()?;
         let (groups_distinct, traits) = (*group_distinct, self.scope.level().traits);
         let mut select = Select { outputs, from, distinct, groups, groups_distinct, having, windows, locks, traits };
@@ -155,7 +161,8 @@ impl Binder<'_, '_> {
         };
         match position.and_then(|position| Some((position, &outputs.get(position)?.value))) {
             Some((position, value)) if position < first_star => {
-                let (form, type_oid, collation) = (Form::Output(position, self.located(location)), value.type_oid, value.collation);
+                let (form, type_oid, collation) =
+                    (Form::Output(position, self.located(location)), value.type_oid, value.collation);
                 Ok(Expr { form, type_oid, collation, ..Expr::default() })
             }
             Some((_, value)) => Ok(value.clone()),
@@ -207,7 +214,8 @@ impl Binder<'_, '_> {
         };
         // An entry that is a key itself must stay equal to that key.
         let keys: Vec<_> = select.groups.iter().flat_map(positions).collect();
-        let outputs = select.outputs.iter_mut().enumerate().filter(|(at, _)| !keys.contains(at)).map(|(_, it)| &mut it.value);
+        let outputs =
+            select.outputs.iter_mut().enumerate().filter(|(at, _)| !keys.contains(at)).map(|(_, it)| &mut it.value);
         let others = select.having.iter_mut().chain(&mut select.windows).chain(&mut select.distinct).chain(order);
         outputs.chain(others).for_each(|value| value.walk(&mut depend));
         select.groups.extend(added);
@@ -230,20 +238,25 @@ impl Binder<'_, '_> {
             query.columns = (!left.is_open).then(|| renamed(left.columns.clone(), aliases));
         }
         let mut right = self.query(right, &inherited, None)?;
-        left.columns.iter().chain(&right.columns).for_each(|it| self.typing.demands.computes_with(catalog, it.type_oid));
+        left.columns
+            .iter()
+            .chain(&right.columns)
+            .for_each(|it| self.typing.demands.computes_with(catalog, it.type_oid));
         let is_open = left.is_open || right.is_open || left.columns.len() != right.columns.len();
         let both = |(a, b): (&Attribute, &Attribute)| {
             let type_oid = catalog.common_type(&[a.type_oid, b.type_oid]);
             let collation = catalog.result_collation(type_oid, a.collation.meet(b.collation));
             Attribute { name: a.name.clone(), type_oid, collation }
         };
-        let unknown = |it: &Attribute| Attribute { name: it.name.clone(), type_oid: OPAQUE, collation: Collation::Unknown };
+        let unknown =
+            |it: &Attribute| Attribute { name: it.name.clone(), type_oid: OPAQUE, collation: Collation::Unknown };
         let columns: Vec<_> = match is_open {
             true => left.columns.iter().map(unknown).collect(),
             false => left.columns.iter().zip(&right.columns).map(both).collect(),
         };
         for side in [&mut left, &mut right].into_iter().filter_map(Query::select_mut) {
-            for (output, column) in side.outputs.iter_mut().zip(&columns).filter(|(it, _)| it.value.type_oid == UNKNOWN) {
+            for (output, column) in side.outputs.iter_mut().zip(&columns).filter(|(it, _)| it.value.type_oid == UNKNOWN)
+            {
                 self.typing.unify(vec![&mut Expr { type_oid: column.type_oid, ..Expr::default() }, &mut output.value]);
             }
         }
@@ -292,7 +305,8 @@ impl Binder<'_, '_> {
         if !select.locking_clause.is_empty() {
             self.doubt(Refusal::new("0A000", "FOR UPDATE cannot be applied to VALUES"));
         }
-        let query = Query { id: self.sources.query_id(), body: Body::Values(rows), columns, is_open, ..Query::default() };
+        let query =
+            Query { id: self.sources.query_id(), body: Body::Values(rows), columns, is_open, ..Query::default() };
         if select.sort_clause.is_empty() {
             return Ok(query);
         }
@@ -336,7 +350,10 @@ impl Binder<'_, '_> {
             if names.len() <= position {
                 names.push(unbound(id, query));
             }
-            names.get_mut(position).into_iter().for_each(|it| (it.columns, it.returns_nothing) = (columns.clone(), returns_nothing));
+            names
+                .get_mut(position)
+                .into_iter()
+                .for_each(|it| (it.columns, it.returns_nothing) = (columns.clone(), returns_nothing));
             with.queries.push(bound);
         }
         Ok(with)
@@ -370,8 +387,8 @@ impl Binder<'_, '_> {
         let search = query.search_clause.iter().map(|search| &search.search_seq_column);
         let cycle = query.cycle_clause.iter().flat_map(|cycle| [&cycle.cycle_mark_column, &cycle.cycle_path_column]);
         let added = |name: &String| Attribute { name: name.clone(), type_oid: OPAQUE, collation: Collation::Unknown };
-        let columns =
-            columns.map(|own| renamed(own, &query.aliascolnames).into_iter().chain(search.chain(cycle).map(added)).collect());
+        let columns = columns
+            .map(|own| renamed(own, &query.aliascolnames).into_iter().chain(search.chain(cycle).map(added)).collect());
         let mut marks = Vec::new();
         if let Some(cycle) = &mut query.cycle_clause {
             marks.extend(self.optional(&mut cycle.cycle_mark_value)?);
@@ -438,7 +455,11 @@ fn gather_keys(select: &Select, key: &Expr, mut always: Option<&mut BTreeSet<Col
 
 /// The entries of the select list that a key names.
 fn positions(key: &Expr) -> Vec<usize> {
-    if let Form::Output(position, _) = key.form { vec![position] } else { key.operands().iter().flat_map(positions).collect() }
+    if let Form::Output(position, _) = key.form {
+        vec![position]
+    } else {
+        key.operands().iter().flat_map(positions).collect()
+    }
 }
 
 /// `(array_agg(value))[1]`, for a value that is the same throughout its group, and whose type has no equality.

@@ -31,6 +31,8 @@ pub struct Source<'a> {
     pub columns: Vec<Attribute>,
     /// It has more columns, which only the database knows.
     pub is_open: bool,
+    /// How many of its columns have their names from an alias.
+    pub aliases: usize,
     /// The table or view that it is.
     pub relation: Option<&'a Relation>,
     /// How a relation is named, with its schema and without an alias.
@@ -92,7 +94,9 @@ impl<'a> Sources<'a> {
     pub fn describe(&self, source: SourceId, field: Field) -> Expr {
         let found = self.get(source);
         let (type_oid, collation) = match &field {
-            Field::At(position) => found.columns.get(*position).map(|it| (it.type_oid, it.collation)).unwrap_or_default(),
+            Field::At(position) => {
+                found.columns.get(*position).map(|it| (it.type_oid, it.collation)).unwrap_or_default()
+            }
             Field::Named(name) => match system_column(name).filter(|_| found.relation.is_some()) {
                 Some(type_oid) => (type_oid, Collation::None),
                 None => (OPAQUE, Collation::Unknown),

@@ -4,8 +4,8 @@ use super::from::Locking;
 use super::query::is_star;
 use super::scope::Item;
 use super::{
-    Action, Assignment, Binder, Body, Change, Conflict, Destination, Expr, Field, Group, Insertion, Layer, Member, Need,
-    Origin, Output, Query, Row, Search, When, With, Write,
+    Action, Assignment, Binder, Body, Change, Conflict, Destination, Expr, Field, Group, Insertion, Layer, Member,
+    Need, Origin, Output, Query, Row, Search, When, With, Write,
 };
 use crate::access::Command;
 use crate::catalog::types::{BOOL, OPAQUE, UNKNOWN};
@@ -131,7 +131,8 @@ impl<'a> Binder<'a, '_> {
     ) -> Refusable<Write> {
         let mut outputs = Vec::new();
         if let Some(ast::ReturningClause { options, exprs }) = returning {
-            let kinds = [(ReturningOptionKind::ReturningOptionOld, "old"), (ReturningOptionKind::ReturningOptionNew, "new")];
+            let kinds =
+                [(ReturningOptionKind::ReturningOptionOld, "old"), (ReturningOptionKind::ReturningOptionNew, "new")];
             for (kind, role) in kinds.into_iter().filter(|_| self.sources.catalog.server.version >= 180_000) {
                 let given = options.iter().find_map(|option| match &option.node {
                     Some(Kind::ReturningOption(option)) if option.option() == kind => Some(option.value.as_str()),
@@ -155,7 +156,8 @@ impl<'a> Binder<'a, '_> {
 
     fn search(&mut self, target: &Target, from: &mut [Node], condition: &mut Option<Box<Node>>) -> Refusable<Search> {
         self.scope.level().items.push(target.item.clone());
-        let mut search = Search { from: self.seeing_from(1, |it| it.from(from, &Locking::default()))?, ..Search::default() };
+        let mut search =
+            Search { from: self.seeing_from(1, |it| it.from(from, &Locking::default()))?, ..Search::default() };
         match condition.as_deref() {
             Some(Node { node: Some(Kind::CurrentOfExpr(_)) }) if !target.row.views.is_empty() => {
                 return Err(Refusal::new("0A000", "WHERE CURRENT OF on a view is not implemented"));
@@ -172,7 +174,10 @@ impl<'a> Binder<'a, '_> {
         for (view, relation) in target.row.views.iter().zip(target.relations.iter().skip(1)).take(depth).rev() {
             let (name, view_name) = (names.last().map_or("", String::as_str), &relation.name.name);
             let Some(value) = relation.position(name).and_then(|position| view.columns.get(position)) else {
-                return Err(Refusal::new("42703", format!("column \"{name}\" of relation \"{view_name}\" does not exist")));
+                return Err(Refusal::new(
+                    "42703",
+                    format!("column \"{name}\" of relation \"{view_name}\" does not exist"),
+                ));
             };
             let beneath = value.column().and_then(|column| match column.field {
                 Field::At(position) => self.sources.get(column.source).columns.get(position),
@@ -218,7 +223,11 @@ impl<'a> Binder<'a, '_> {
                         let is_row = matches!(source.kind(), Some(Kind::RowExpr(_)));
                         let fits = is_row && source.operands().len() == part.ncolumns.unsigned_abs() as usize;
                         row = if fits { source.operands().to_vec() } else { Vec::new() }.into_iter();
-                        assignments.extend((!fits).then(|| Assignment { columns: Vec::new(), is_list: true, value: source }));
+                        assignments.extend((!fits).then(|| Assignment {
+                            columns: Vec::new(),
+                            is_list: true,
+                            value: source,
+                        }));
                     }
                     part.source.clone_from(&shared);
                     let Some(value) = row.next() else {
@@ -229,7 +238,8 @@ impl<'a> Binder<'a, '_> {
                 }
                 _ => self.optional(&mut entry.val)?.unwrap_or_default(),
             };
-            if let (true, [.., _, view], Some(name)) = (is_default(&value), &target.relations[..], column.names.last()) {
+            if let (true, [.., _, view], Some(name)) = (is_default(&value), &target.relations[..], column.names.last())
+            {
                 // Unlike INSERT, UPDATE does not fall back on the table's default where the view has none.
                 let has_default = view.column(name).is_some_and(|column| column.default.is_some());
                 let default = self.view_default(target, &column.names)?.filter(|_| has_default);
@@ -243,11 +253,19 @@ impl<'a> Binder<'a, '_> {
     }
 
     fn insert(&mut self, insert: &mut ast::InsertStmt) -> Refusable<Write> {
-        let ast::InsertStmt { relation, cols, select_stmt, on_conflict_clause, returning_clause, with_clause, r#override } =
-            insert;
+        let ast::InsertStmt {
+            relation,
+            cols,
+            select_stmt,
+            on_conflict_clause,
+            returning_clause,
+            with_clause,
+            r#override,
+        } = insert;
         let with = self.with(with_clause)?;
         let updates = on_conflict_clause.as_ref().is_some_and(|it| it.action() == OnConflictAction::OnconflictUpdate);
-        let mut target = self.target(relation, if updates { &[Command::Insert, Command::Update] } else { &[Command::Insert] })?;
+        let mut target =
+            self.target(relation, if updates { &[Command::Insert, Command::Update] } else { &[Command::Insert] })?;
         let values = match select_stmt.as_deref_mut().and_then(|query| query.node.as_mut()) {
             // The cells of a plain VALUES take their types from the columns.
             Some(Kind::SelectStmt(query))
@@ -266,7 +284,8 @@ impl<'a> Binder<'a, '_> {
         };
         let insertion = self.insertion(cols, values, *r#override, &target)?;
         self.scope.level().items.push(target.item.clone());
-        let conflict = on_conflict_clause.as_deref_mut().map(|clause| self.conflict(clause, &mut target)).transpose()?;
+        let conflict =
+            on_conflict_clause.as_deref_mut().map(|clause| self.conflict(clause, &mut target)).transpose()?;
         self.finish_write(with, target, Change::Insert(insertion, conflict.map(Box::new)), returning_clause)
     }
 
@@ -301,11 +320,17 @@ impl<'a> Binder<'a, '_> {
                 Some(Body::Select(select)) => Vec::from_iter(select.outputs.get_mut(position).map(|it| &mut it.value)),
                 _ => Vec::new(),
             };
-            assigned.extend((cells.is_empty() || !cells.iter().all(|cell| is_default(cell))).then(|| column.names.clone()));
+            assigned
+                .extend((cells.is_empty() || !cells.iter().all(|cell| is_default(cell))).then(|| column.names.clone()));
             for cell in cells {
                 self.typing.demands.computes_with(self.sources.catalog, cell.type_oid);
                 self.typing.assign(cell, type_oid);
-                default.iter().filter(|_| is_default(cell)).collect::<Vec<_>>().into_iter().for_each(|it| cell.clone_from(it));
+                default
+                    .iter()
+                    .filter(|_| is_default(cell))
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .for_each(|it| cell.clone_from(it));
             }
         }
         self.demand(target, Command::Insert, &assigned);
@@ -321,9 +346,11 @@ impl<'a> Binder<'a, '_> {
                 let no_values = self.plain_values(vec![Vec::new()]);
                 match &mut values.get_or_insert(no_values).body {
                     Body::Values(rows) => rows.iter_mut().for_each(|row| row.push(default.clone())),
-                    Body::Select(select) if select.distinct.is_empty() => {
-                        select.outputs.push(Output { name: column.name.clone(), value: default, location: build::NOWHERE })
-                    }
+                    Body::Select(select) if select.distinct.is_empty() => select.outputs.push(Output {
+                        name: column.name.clone(),
+                        value: default,
+                        location: build::NOWHERE,
+                    }),
                     _ => {
                         let message = format!("xds cannot add the default of {} to this query", column.name);
                         return Err(Refusal::unsupported(message, "Give that column a value."));
@@ -344,7 +371,8 @@ impl<'a> Binder<'a, '_> {
                 if let Some(Kind::IndexElem(element)) = &mut element.node
                     && !element.name.is_empty()
                 {
-                    let names = self.names(target, usize::MAX, &element.name).map_err(|it| it.at(inference.location))?;
+                    let names =
+                        self.names(target, usize::MAX, &element.name).map_err(|it| it.at(inference.location))?;
                     element.name = names.into_iter().next().unwrap_or_default();
                 }
             }
@@ -369,8 +397,14 @@ impl<'a> Binder<'a, '_> {
     }
 
     fn merge(&mut self, merge: &mut ast::MergeStmt) -> Refusable<Write> {
-        let ast::MergeStmt { relation, source_relation, join_condition, merge_when_clauses, returning_clause, with_clause } =
-            merge;
+        let ast::MergeStmt {
+            relation,
+            source_relation,
+            join_condition,
+            merge_when_clauses,
+            returning_clause,
+            with_clause,
+        } = merge;
         let with = self.with(with_clause)?;
         let clauses = merge_when_clauses.iter_mut().map(|clause| match &mut clause.node {
             Some(Kind::MergeWhenClause(clause)) => Ok(&mut **clause),
@@ -399,9 +433,11 @@ impl<'a> Binder<'a, '_> {
     /// One WHEN, which sees the target, the source or both.
     fn when(&mut self, clause: &mut ast::MergeWhenClause, target: &Target<'a>) -> Refusable<When> {
         let (kind, command) = (clause.match_kind(), clause.command_type());
-        let ast::MergeWhenClause { condition, target_list, values, r#override, match_kind: _, command_type: _ } = clause;
+        let ast::MergeWhenClause { condition, target_list, values, r#override, match_kind: _, command_type: _ } =
+            clause;
         let last = self.scope.level().items.len().saturating_sub(1);
-        let hidden = if kind == MergeMatchKind::MergeWhenNotMatchedByTarget { self.scope.level().items.pop() } else { None };
+        let hidden =
+            if kind == MergeMatchKind::MergeWhenNotMatchedByTarget { self.scope.level().items.pop() } else { None };
         let first = if kind == MergeMatchKind::MergeWhenNotMatchedBySource { last } else { 0 };
         let when = self.seeing_from(first, |binder| {
             let condition = binder.condition(condition)?;

@@ -49,7 +49,8 @@ impl Flattener<'_, '_> {
         with.queries.retain_mut(|query| {
             let hidden = self.hidden;
             self.statement(&mut query.body);
-            let is_simple = !is_recursive && query.references == 1 && query.syntax.ctematerialized() != CteMaterialize::Always;
+            let is_simple =
+                !is_recursive && query.references == 1 && query.syntax.ctematerialized() != CteMaterialize::Always;
             match &mut query.body {
                 Statement::Query(body) if is_simple && self.hidden != hidden && !body.is_volatile => {
                     self.inlined.insert(query.id, std::mem::take(body)).is_some()
@@ -65,7 +66,8 @@ impl Flattener<'_, '_> {
             Body::Select(select) => {
                 self.group(&mut select.from, &mut Vec::new(), true);
                 for lock in &mut select.locks {
-                    lock.sources = lock.sources.iter().flat_map(|it| self.locked.get(it).cloned().unwrap_or(vec![*it])).collect();
+                    lock.sources =
+                        lock.sources.iter().flat_map(|it| self.locked.get(it).cloned().unwrap_or(vec![*it])).collect();
                 }
             }
             Body::Set { sides, .. } => sides.iter_mut().for_each(|side| self.query(side)),
@@ -151,7 +153,8 @@ impl Flattener<'_, '_> {
         let (mut computed, mut positions, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
         for ((position, output), attribute) in select.outputs.into_iter().enumerate().zip(&own.columns) {
             // Grouping sets tell two columns apart although they have one origin.
-            let plain = output.value.column().filter(|it| inside.contains(&it.source) && seen.insert((*it).clone())).cloned();
+            let plain =
+                output.value.column().filter(|it| inside.contains(&it.source) && seen.insert((*it).clone())).cloned();
             // The database must still see the mistakes in a client's unused columns. A view has none.
             let is_needed = own.relation.is_none() || self.sources.is_used(source, Field::At(position));
             if has_row || plain.is_none() && is_needed {
@@ -165,7 +168,8 @@ impl Flattener<'_, '_> {
         }
         let query = self.sources.select(computed, Group::default());
         let rest = self.sources.add(Source { columns: query.columns.clone(), is_locked: false, ..own });
-        let fields = positions.into_iter().map(|(from, to)| (Field::At(from), Field::At(to))).chain([(Field::Row, Field::Row)]);
+        let fields =
+            positions.into_iter().map(|(from, to)| (Field::At(from), Field::At(to))).chain([(Field::Row, Field::Row)]);
         for (from, to) in fields {
             if self.sources.is_used(source, from.clone()) {
                 self.sources.read(rest, to.clone());

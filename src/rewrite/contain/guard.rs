@@ -34,7 +34,8 @@ pub fn search(container: &mut Container, target: SourceId, search: &mut Search) 
         }
         return Ok(());
     }
-    if !search.screens.is_empty() || own.sources.iter().chain([&target]).any(|source| survey.filtered.contains(source)) {
+    if !search.screens.is_empty() || own.sources.iter().chain([&target]).any(|source| survey.filtered.contains(source))
+    {
         return level(container, from, std::mem::take(&mut search.screens), Some(target));
     }
     // An entry of FROM cannot refer to the target.
@@ -45,7 +46,13 @@ pub fn search(container: &mut Container, target: SourceId, search: &mut Search) 
     Ok(())
 }
 
-pub fn merge(container: &mut Container, target: SourceId, source: &mut Group, on: &mut Search, whens: &[When]) -> Refusable<()> {
+pub fn merge(
+    container: &mut Container,
+    target: SourceId,
+    source: &mut Group,
+    on: &mut Search,
+    whens: &[When],
+) -> Refusable<()> {
     let survey = &mut container.survey;
     let own = Level { sources: Reads::from_iter(source.sources()), joins_outward: false };
     let is_guarded = survey.filtered.contains(&target) || !on.screens.is_empty();
@@ -91,18 +98,30 @@ pub fn merge(container: &mut Container, target: SourceId, source: &mut Group, on
 fn require_safe_source(survey: &Survey, target: SourceId, source: &Group) -> Refusable<()> {
     let is_whole = |&source: &SourceId| survey.is_masked(source) || survey.sources.is_used(source, Field::Row);
     let mut columns = survey.sources.get(target).relation.into_iter().flat_map(|table| &table.columns);
-    if survey.is_safe_group(source) && !source.sources().iter().any(is_whole) && columns.all(|it| it.generated != Generated::Virtual) {
+    if survey.is_safe_group(source)
+        && !source.sources().iter().any(is_whole)
+        && columns.all(|it| it.generated != Generated::Virtual)
+    {
         return Ok(());
     }
     let message = "xds cannot keep hidden rows from a source or a virtual column that can fail in a MERGE with NOT MATCHED BY SOURCE";
-    Err(Refusal::unsupported(message, "Split it into a MERGE and a DELETE or UPDATE, or put the source into a temporary table."))
+    Err(Refusal::unsupported(
+        message,
+        "Split it into a MERGE and a DELETE or UPDATE, or put the source into a temporary table.",
+    ))
 }
 
 /// FROM and WHERE of a level with a filtered table. `target` is the table of a write, which FROM does not hold.
-pub fn level(container: &mut Container, group: &mut Group, screens: Vec<Expr>, target: Option<SourceId>) -> Refusable<()> {
+pub fn level(
+    container: &mut Container,
+    group: &mut Group,
+    screens: Vec<Expr>,
+    target: Option<SourceId>,
+) -> Refusable<()> {
     let survey = &mut container.survey;
     let level = Level { sources: group.sources().into_iter().chain(target).collect(), joins_outward: false };
-    let on_target: Vec<_> = group.conditions.extract_if(.., |it| target.is_some_and(|target| survey.reads(it).contains(&target))).collect();
+    let on_target: Vec<_> =
+        group.conditions.extract_if(.., |it| target.is_some_and(|target| survey.reads(it).contains(&target))).collect();
     zone::push_down(survey, group, &level, &HashMap::new());
     group.conditions.splice(..0, on_target);
     for member in &mut group.members {
@@ -130,7 +149,8 @@ pub fn level(container: &mut Container, group: &mut Group, screens: Vec<Expr>, t
 /// Whether an outer join stays at the level: it must if it has a locked table, and can if it is a safe join of tables.
 fn stays(survey: &Survey, join: &Member) -> bool {
     let sources: Vec<_> = join.sources().into_iter().map(|source| survey.sources.get(source)).collect();
-    sources.iter().any(|it| it.is_locked && it.range.is_some()) || survey.is_safe_member(join) && sources.iter().all(|it| it.range.is_some())
+    sources.iter().any(|it| it.is_locked && it.range.is_some())
+        || survey.is_safe_member(join) && sources.iter().all(|it| it.range.is_some())
 }
 
 fn fenced(group: Group) -> Member {
@@ -147,17 +167,24 @@ fn guards_of_values<'e>(survey: &Survey, conditions: &'e [Expr]) -> Vec<&'e Expr
 /// Works out the keys by which the level's tables are found. Returns the sub-selects that do so.
 fn lift_keys(survey: &mut Survey, group: &mut Group, target: Option<SourceId>) -> Vec<Member> {
     let is_table = |source: &SourceId| survey.sources.get(*source).range.is_some();
-    let unfenced = group.members.iter().filter(|member| !matches!(member, Member::Enclosure(_))).flat_map(Member::sources);
+    let unfenced =
+        group.members.iter().filter(|member| !matches!(member, Member::Enclosure(_))).flat_map(Member::sources);
     let tables: Vec<_> = target.into_iter().chain(unfenced.filter(is_table)).collect();
     // If a locked row has changed meanwhile, PostgreSQL tests it again without running a fenced sub-select again.
     let computed = group.members.iter().filter(|member| is_one_row(member)).filter_map(Member::source);
-    let changing: Reads = tables.iter().copied().filter(|table| survey.sources.get(*table).is_locked).chain(computed).collect();
+    let changing: Reads =
+        tables.iter().copied().filter(|table| survey.sources.get(*table).is_locked).chain(computed).collect();
     let (mut given, mut drivers) = (Given::new(survey), Vec::new());
     let mut conditions = std::mem::take(&mut group.conditions);
     let plain: Vec<_> = conditions.iter().filter(|it| !it.has_query()).cloned().collect();
     for table in tables {
         let (own, barred) = (Reads::from([table]), changing.iter().copied().chain([table]).collect());
-        let is_looked_up = tune::finds_one_row(survey, table, &Vec::from_iter(plain.iter().filter(|it| survey.is_safe(it)).cloned()), &Reads::is_empty);
+        let is_looked_up = tune::finds_one_row(
+            survey,
+            table,
+            &Vec::from_iter(plain.iter().filter(|it| survey.is_safe(it)).cloned()),
+            &Reads::is_empty,
+        );
         let mut is_driven = false;
         for mut condition in std::mem::take(&mut conditions) {
             let reads = survey.reads(&condition);
@@ -170,7 +197,9 @@ fn lift_keys(survey: &mut Survey, group: &mut Group, target: Option<SourceId>) -
             let columns = lift::driven_columns(survey, &condition, &barred).filter(|_| !is_driven);
             if pays && lift::can_lift(survey, &condition, &|operand| lift::is_independent(survey, operand, &barred)) {
                 lift::lift(survey, &mut condition, &mut given);
-            } else if columns.is_some_and(|columns| columns.iter().any(|it| keyed(survey, it, &own, &plain) != Keyed::No)) {
+            } else if columns
+                .is_some_and(|columns| columns.iter().any(|it| keyed(survey, it, &own, &plain) != Keyed::No))
+            {
                 let (member, equalities) = lift::drive(survey, condition).unzip();
                 drivers.extend(member);
                 conditions.extend(equalities.into_iter().flatten());
@@ -198,12 +227,19 @@ fn members(container: &mut Container, group: &mut Group, above: &[Expr]) -> Refu
         container.member(member)?;
         let is_projection = is_one_row(member);
         match member {
-            Member::Table(source, _) if container.survey.sources.get(*source).relation.is_some_and(|it| it.kind != crate::catalog::RelationKind::View) => {}
+            Member::Table(source, _)
+                if container
+                    .survey
+                    .sources
+                    .get(*source)
+                    .relation
+                    .is_some_and(|it| it.kind != crate::catalog::RelationKind::View) => {}
             Member::Enclosure(_) => {}
             // Without FROM and WHERE it brings no condition.
             Member::Query(_, query) => query.is_fenced |= !is_projection,
             Member::Outer(outer) => {
-                let (mut left, mut right) = (members(container, &mut outer.left, &rules)?, members(container, &mut outer.right, &[])?);
+                let (mut left, mut right) =
+                    (members(container, &mut outer.left, &rules)?, members(container, &mut outer.right, &[])?);
                 let nullable = |predicates: Vec<Predicate>, survey: &Survey| {
                     let or_absent = |Predicate { table, test }| {
                         let is_absent = survey.sources.describe(table, Field::Named("tableoid".into())).null_test();
@@ -222,7 +258,8 @@ fn members(container: &mut Container, group: &mut Group, above: &[Expr]) -> Refu
                 // The predicates of the preserved side have been raised, and ON must test those too.
                 let preserved = Reads::from_iter(outer.left.sources());
                 let raised = rules.iter().filter_map(as_predicate).filter(|it| preserved.contains(&it.table));
-                let mut in_sight: Vec<_> = left.iter().map(|it| Predicate { table: it.table, test: it.test.clone() }).chain(raised).collect();
+                let mut in_sight: Vec<_> =
+                    left.iter().map(|it| Predicate { table: it.table, test: it.test.clone() }).chain(raised).collect();
                 let first = in_sight.len();
                 in_sight.append(&mut right);
                 conditions(container, &mut outer.right.conditions, &mut in_sight, Vec::new(), true)?;
@@ -251,7 +288,10 @@ fn conditions(
 ) -> Refusable<()> {
     let survey = &mut container.survey;
     predicates.extend(conditions.iter().filter_map(as_predicate));
-    let (guard, guarded) = (Vec::from_iter(predicates.iter().map(|it| it.test.clone())), Reads::from_iter(predicates.iter().map(|it| it.table)));
+    let (guard, guarded) = (
+        Vec::from_iter(predicates.iter().map(|it| it.test.clone())),
+        Reads::from_iter(predicates.iter().map(|it| it.table)),
+    );
     let behind = |value: Expr| match guard.is_empty() {
         true => Expr::coalesce(vec![value, Expr::boolean(false)]),
         false => Expr::case(vec![(Expr::all(guard.clone()), value)], None),
@@ -275,7 +315,10 @@ fn conditions(
     // A safe screen can stand beside too, for its index.
     beside.extend(screens.iter().filter(|it| trusts_safe && survey.is_safe(it) && !it.has_query()).cloned());
     let in_turn = |screens: Vec<Expr>, last: Option<Expr>| {
-        screens.into_iter().rev().fold(last, |rest, screen| Some(rest.map_or(screen.clone(), |rest| Expr::case(vec![(screen, rest)], None))))
+        screens
+            .into_iter()
+            .rev()
+            .fold(last, |rest, screen| Some(rest.map_or(screen.clone(), |rest| Expr::case(vec![(screen, rest)], None))))
     };
     let screened: Reads = screens.iter().flat_map(|screen| survey.reads(screen)).chain(guarded).collect();
     if !screens.is_empty() && rest.iter().any(|it| !survey.reads(it).is_subset(&screened)) {
@@ -292,8 +335,10 @@ fn conditions(
 /// guard around just that operand, the join keeps its hash table.
 fn joins_by_guarded_key(survey: &Survey, condition: &Expr, guarded: &Reads) -> bool {
     let is_key = |operand: &Expr| !operand.is_volatile && !guarded.is_empty() && survey.reads(operand) == *guarded;
-    let is_other = |side: &Expr| survey.value(side).is_some() && survey.reads(side).iter().any(|source| !guarded.contains(source));
-    condition.equality().is_some_and(|sides| sides.into_iter().any(is_other)) && lift::can_lift(survey, condition, &is_key)
+    let is_other =
+        |side: &Expr| survey.value(side).is_some() && survey.reads(side).iter().any(|source| !guarded.contains(source));
+    condition.equality().is_some_and(|sides| sides.into_iter().any(is_other))
+        && lift::can_lift(survey, condition, &is_key)
 }
 
 /// An index can compute a distance for ORDER BY on each row that it holds. So an unsafe key must match no index.

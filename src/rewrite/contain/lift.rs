@@ -24,10 +24,14 @@ pub enum Keyed {
 pub fn keyed(survey: &Survey, expr: &Expr, tables: &Reads, conditions: &[Expr]) -> Keyed {
     let mut best = Keyed::No;
     expr.holds(&mut |part| {
-        let Some(Column { source, field: Field::At(position) }) = part.column().filter(|it| tables.contains(&it.source)) else {
+        let Some(Column { source, field: Field::At(position) }) =
+            part.column().filter(|it| tables.contains(&it.source))
+        else {
             return false;
         };
-        let Some((table, column)) = survey.sources.get(*source).relation.and_then(|it| Some((it, it.columns.get(*position)?))) else {
+        let Some((table, column)) =
+            survey.sources.get(*source).relation.and_then(|it| Some((it, it.columns.get(*position)?)))
+        else {
             // A safe sub-select may have an index behind any of its columns.
             best = best.max(Keyed::Inside);
             return false;
@@ -59,14 +63,22 @@ pub struct Given {
 
 impl Given {
     pub fn new(survey: &mut Survey) -> Self {
-        Self { source: survey.sources.add(Source { name: "xds_given".into(), ..Source::default() }), outputs: Vec::new() }
+        Self {
+            source: survey.sources.add(Source { name: "xds_given".into(), ..Source::default() }),
+            outputs: Vec::new(),
+        }
     }
 
     /// Returns what takes the value's place.
     fn add(&mut self, survey: &mut Survey, value: Expr) -> Expr {
-        let (known, value, name) = (stated_value(survey, &value), stated(survey, value), format!("value_{}", self.outputs.len() + 1));
+        let (known, value, name) =
+            (stated_value(survey, &value), stated(survey, value), format!("value_{}", self.outputs.len() + 1));
         let field = Field::At(self.outputs.len());
-        survey.sources.get_mut(self.source).into_iter().for_each(|it| it.columns.push(crate::rewrite::bind::Attribute::of(&name, &value)));
+        survey
+            .sources
+            .get_mut(self.source)
+            .into_iter()
+            .for_each(|it| it.columns.push(crate::rewrite::bind::Attribute::of(&name, &value)));
         known.into_iter().for_each(|known| survey.assume(Column { source: self.source, field: field.clone() }, known));
         self.outputs.push((name, value));
         survey.sources.read(self.source, field)
@@ -76,7 +88,8 @@ impl Given {
     pub fn only_where(&mut self, survey: &Survey, conditions: &[&Expr]) {
         for (_, value) in &mut self.outputs {
             let reads = survey.reads(value);
-            let own: Vec<_> = conditions.iter().filter(|it| survey.reads(it).is_subset(&reads)).map(|it| (*it).clone()).collect();
+            let own: Vec<_> =
+                conditions.iter().filter(|it| survey.reads(it).is_subset(&reads)).map(|it| (*it).clone()).collect();
             if !own.is_empty() {
                 *value = stated(survey, Expr::case(vec![(Expr::all(own), std::mem::take(value))], None));
             }
@@ -158,9 +171,12 @@ pub fn is_independent(survey: &Survey, operand: &Expr, tables: &Reads) -> bool {
 pub fn wider_like(survey: &mut Survey, like: &Expr, tables: &Reads, given: &mut Given) -> Option<Expr> {
     let (Form::Syntax(shell, operands), Kind::AExpr(operation)) = (&like.form, like.kind()?) else { return None };
     let [text, pattern] = &operands[..] else { return None };
-    let is_like = matches!(tree::words(&operation.name).last(), Some(&"~~" | &"~~*")) && operation.kind() != AExprKind::AexprOpAny;
-    let is_text = survey.sources.catalog.category(pattern.type_oid) == b'S' && pattern.collation == survey.sources.catalog.type_collation(TEXT);
-    (is_like && is_text && !like.is_volatile && !like.has_query() && is_independent(survey, pattern, tables)).then_some(())?;
+    let is_like = matches!(tree::words(&operation.name).last(), Some(&"~~" | &"~~*"))
+        && operation.kind() != AExprKind::AexprOpAny;
+    let is_text = survey.sources.catalog.category(pattern.type_oid) == b'S'
+        && pattern.collation == survey.sources.catalog.type_collation(TEXT);
+    (is_like && is_text && !like.is_volatile && !like.has_query() && is_independent(survey, pattern, tables))
+        .then_some(())?;
 
     // What `a || b` matches starts with what `a` matches.
     let mut pieces = vec![pattern];
@@ -169,13 +185,21 @@ pub fn wider_like(survey: &mut Survey, like: &Expr, tables: &Reads, given: &mut 
     }
     let is_pattern = |piece: &Expr| survey.value(piece).is_some_and(|value| value.pattern_pieces().is_some());
     let (start, unchecked) = match pieces[..] {
-        [start, second, ..] if is_pattern(start) && survey.value(second).is_some() && survey.value(pattern).is_none() => (Some(start), second),
+        [start, second, ..]
+            if is_pattern(start) && survey.value(second).is_some() && survey.value(pattern).is_none() =>
+        {
+            (Some(start), second)
+        }
         [first, _, ..] if !is_pattern(first) && survey.value(first).is_some() => (None, first),
         _ => (None, pattern),
     };
     let wider = |survey: &Survey, unchecked: Expr| {
         let literal = |node| Expr::closed(node, UNKNOWN);
-        let clipped = Expr::call("left", vec![survey.sources.cast(unchecked, TEXT), literal(build::integer(CLIPPED_LENGTH))], TEXT);
+        let clipped = Expr::call(
+            "left",
+            vec![survey.sources.cast(unchecked, TEXT), literal(build::integer(CLIPPED_LENGTH))],
+            TEXT,
+        );
         let piece = Expr::call("rtrim", vec![clipped, literal(build::text("\\"))], TEXT);
         let pieces = start.cloned().into_iter().chain([piece, literal(build::text("%"))]);
         let pattern = pieces.reduce(|a, b| Expr::built_in(a, "||", b, TEXT)).unwrap_or_default();
@@ -197,24 +221,36 @@ fn is_concatenation(expr: &Expr) -> bool {
 
 /// The left sides of `… IN (query)`, if a join with the query's distinct rows means the same and is safe.
 pub fn driven_columns<'e>(survey: &Survey, condition: &'e Expr, tables: &Reads) -> Option<Vec<&'e Expr>> {
-    let (Kind::SubLink(link), [left, Expr { form: Form::Query(query), .. }]) = (condition.kind()?, condition.operands()) else {
+    let (Kind::SubLink(link), [left, Expr { form: Form::Query(query), .. }]) =
+        (condition.kind()?, condition.operands())
+    else {
         return None;
     };
-    let is_in = link.sub_link_type() == SubLinkType::AnySublink && matches!(tree::words(&link.oper_name)[..], [] | ["="]);
+    let is_in =
+        link.sub_link_type() == SubLinkType::AnySublink && matches!(tree::words(&link.oper_name)[..], [] | ["="]);
     let reads = &survey.summary(query).outer;
-    (is_in && reads.is_disjoint(tables) && (!query.is_volatile || reads.is_empty()) && !left.has_query()).then_some(())?;
-    let columns = if matches!(left.kind(), Some(Kind::RowExpr(_))) { left.operands().iter().collect() } else { vec![left] };
+    (is_in && reads.is_disjoint(tables) && (!query.is_volatile || reads.is_empty()) && !left.has_query())
+        .then_some(())?;
+    let columns =
+        if matches!(left.kind(), Some(Kind::RowExpr(_))) { left.operands().iter().collect() } else { vec![left] };
     let is_integer = |oid: Oid| [INT2, INT4, INT8].contains(&oid);
     let fits = |(column, listed): (&&Expr, &crate::rewrite::bind::Attribute)| {
         let own = survey.value(column)?;
-        let value = stated_value(survey, &Expr { type_oid: listed.type_oid, collation: listed.collation, ..Expr::default() })?;
-        let [a, b] = [own.type_oid, value.type_oid].map(|oid| if survey.base(oid) == 1043 { TEXT } else { survey.base(oid) });
+        let value =
+            stated_value(survey, &Expr { type_oid: listed.type_oid, collation: listed.collation, ..Expr::default() })?;
+        let [a, b] =
+            [own.type_oid, value.type_oid].map(|oid| if survey.base(oid) == 1043 { TEXT } else { survey.base(oid) });
         // DISTINCT must tell apart just the values that the comparison does.
-        let is_alike = (a == b || is_integer(a) && is_integer(b)) && survey.sources.catalog.is_deterministic(own.collation.meet(value.collation));
+        let is_alike = (a == b || is_integer(a) && is_integer(b))
+            && survey.sources.catalog.is_deterministic(own.collation.meet(value.collation));
         let is_comparable = survey.class.is_ordered(&value);
-        survey.class.judge(&build::equals(Node::default(), Node::default()), vec![own, value]).filter(|_| is_alike && is_comparable)
+        survey
+            .class
+            .judge(&build::equals(Node::default(), Node::default()), vec![own, value])
+            .filter(|_| is_alike && is_comparable)
     };
-    (columns.len() == query.columns.len() && columns.iter().zip(&query.columns).all(|pair| fits(pair).is_some())).then_some(columns)
+    (columns.len() == query.columns.len() && columns.iter().zip(&query.columns).all(|pair| fits(pair).is_some()))
+        .then_some(columns)
 }
 
 /// Turns a condition for which [`driven_columns`] holds into the query's distinct rows, and equalities with those.

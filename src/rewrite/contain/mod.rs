@@ -13,7 +13,9 @@ mod zone;
 use std::collections::{BTreeSet, HashMap};
 
 use super::Refusable;
-use super::bind::{Body, Change, Column, Expr, Field, Form, Group, Member, Parts, Query, Sources, Statement, With, Write};
+use super::bind::{
+    Body, Change, Column, Expr, Field, Form, Group, Member, Parts, Query, Sources, Statement, With, Write,
+};
 use super::restrict::Restricted;
 use super::rule::{Rulebook, settings_gate};
 use crate::catalog::Oid;
@@ -108,7 +110,8 @@ impl Container<'_, '_> {
     }
 
     fn expression(&mut self, expr: &mut Expr) -> Refusable<()> {
-        let position = if expr.sublink_kind() == Some(SubLinkType::ExistsSublink) { Position::Exists } else { Position::Inner };
+        let position =
+            if expr.sublink_kind() == Some(SubLinkType::ExistsSublink) { Position::Exists } else { Position::Inner };
         match &mut expr.form {
             Form::Query(query) => self.query(query, position),
             Form::Syntax(_, operands) => operands.iter_mut().try_for_each(|operand| match &mut operand.form {
@@ -121,7 +124,11 @@ impl Container<'_, '_> {
 
     /// A condition that stays outside the zones.
     fn condition(&mut self, condition: &mut Expr) -> Refusable<()> {
-        if !self.survey.is_safe(condition) {
+        let is_row = |column: &Column| matches!(column.field, Field::Row | Field::Star) && self.survey.tells(column);
+        if condition.holds(&mut |part| part.column().is_some_and(is_row)) {
+            // The planner can take a row apart, and a veil around an anonymous one would lose its fields.
+            *condition = Expr::coalesce(vec![std::mem::take(condition), Expr::boolean(false)]);
+        } else if !self.survey.is_safe(condition) {
             self.veil(condition);
         }
         self.expression(condition)
@@ -132,7 +139,9 @@ impl Container<'_, '_> {
     fn veil(&mut self, expr: &mut Expr) {
         let compares = matches!(expr.sublink_kind(), Some(SubLinkType::AnySublink | SubLinkType::AllSublink));
         match &mut expr.form {
-            Form::Column(column, _) if self.survey.tells(column) => *expr = Expr::coalesce(vec![expr.clone(), std::mem::take(expr)]),
+            Form::Column(column, _) if self.survey.tells(column) && column.field != Field::Star => {
+                *expr = Expr::coalesce(vec![expr.clone(), std::mem::take(expr)])
+            }
             Form::Syntax(_, operands) => {
                 for operand in operands {
                     match &mut operand.form {
@@ -155,7 +164,8 @@ impl Container<'_, '_> {
         }
         let width = query.columns.len();
         let (source, member) = self.survey.derive("xds_query", query);
-        let mut outputs: Vec<_> = (0..width).map(|at| (format!("value_{at}"), self.survey.sources.read(source, Field::At(at)))).collect();
+        let mut outputs: Vec<_> =
+            (0..width).map(|at| (format!("value_{at}"), self.survey.sources.read(source, Field::At(at)))).collect();
         outputs.iter_mut().for_each(|(_, value)| *value = Expr::coalesce(vec![value.clone(), value.clone()]));
         self.survey.select(outputs, Group::of(member))
     }
@@ -178,11 +188,13 @@ impl Container<'_, '_> {
         self.with(&mut write.with)?;
         let target = write.target.table;
         let is_one_row = match &mut write.change {
-            Change::Insert(insertion, _) => {
-                insertion.values.as_ref().is_none_or(|query| matches!(&query.body, Body::Values(rows) if rows.len() == 1))
-            }
+            Change::Insert(insertion, _) => insertion
+                .values
+                .as_ref()
+                .is_none_or(|query| matches!(&query.body, Body::Values(rows) if rows.len() == 1)),
             Change::Update(_, search) | Change::Delete(search) => {
-                let is_one_row = tune::finds_one_row(&self.survey, target, &search.from.conditions, &|reads| reads.is_empty());
+                let is_one_row =
+                    tune::finds_one_row(&self.survey, target, &search.from.conditions, &|reads| reads.is_empty());
                 guard::search(self, target, search)?;
                 is_one_row
             }

@@ -12,15 +12,28 @@ pub type Known = HashMap<Column, Expr>;
 
 /// Adds what the group's conditions say of its columns, directly or through one equality of columns.
 pub fn learn(survey: &Survey, group: &Group, known: &mut Known) {
-    let sides = || group.conditions.iter().filter_map(|it| Some((it, it.equality()?))).flat_map(|(it, [a, b])| [(it, a, b), (it, b, a)]);
+    let sides = || {
+        group
+            .conditions
+            .iter()
+            .filter_map(|it| Some((it, it.equality()?)))
+            .flat_map(|(it, [a, b])| [(it, a, b), (it, b, a)])
+    };
     for (condition, column, value) in sides() {
-        if let Some(column) = column.column().filter(|_| !value.has_query() && survey.reads(value).is_empty() && survey.is_safe(condition)) {
+        if let Some(column) = column
+            .column()
+            .filter(|_| !value.has_query() && survey.reads(value).is_empty() && survey.is_safe(condition))
+        {
             known.insert(column.clone(), condition.clone());
         }
     }
     for (_, a, b) in sides().filter(|(_, a, b)| (a.type_oid, a.collation) == (b.type_oid, b.collation)) {
         if let (Some(mut condition), Some(column)) = (a.column().and_then(|it| known.get(it)).cloned(), b.column()) {
-            condition.operands_mut().iter_mut().filter(|side| side.column().is_some()).for_each(|side| side.clone_from(b));
+            condition
+                .operands_mut()
+                .iter_mut()
+                .filter(|side| side.column().is_some())
+                .for_each(|side| side.clone_from(b));
             known.entry(column.clone()).or_insert(condition);
         }
     }
@@ -52,13 +65,15 @@ fn takes(survey: &Survey, query: &Query, positions: &[usize]) -> bool {
     !query.limit.is_set()
         && match &query.body {
             Body::Select(select) => {
-                let is_early = |&at: &usize| select.outputs.get(at).is_some_and(|it| is_early(survey, select, &it.value));
-                let sorts_by_window = select.traits.windows && !query.order.iter().chain(&select.distinct).all(names_column);
+                let is_early =
+                    |&at: &usize| select.outputs.get(at).is_some_and(|it| is_early(survey, select, &it.value));
+                let sorts_by_window =
+                    select.traits.windows && !query.order.iter().chain(&select.distinct).all(names_column);
                 !positions.is_empty() && !sorts_by_window && positions.iter().all(is_early)
             }
-            Body::Set { sides, .. } => {
-                sides.iter().all(|side| positions.iter().all(|it| same(side, it)) && !side.is_fenced && takes(survey, side, positions))
-            }
+            Body::Set { sides, .. } => sides.iter().all(|side| {
+                positions.iter().all(|it| same(side, it)) && !side.is_fenced && takes(survey, side, positions)
+            }),
             Body::Values(_) => false,
         }
 }
@@ -70,10 +85,14 @@ fn names_column(key: &Expr) -> bool {
 
 /// Whether the value is known for each row of FROM, and rows that differ in it do not affect each other.
 fn is_early(survey: &Survey, select: &Select, value: &Expr) -> bool {
-    let is_among = |keys: &[Expr]| value.column().is_some() && keys.iter().any(|key| select.key(key).column() == value.column());
+    let is_among =
+        |keys: &[Expr]| value.column().is_some() && keys.iter().any(|key| select.key(key).column() == value.column());
     let is_plain = value.column().is_some()
-        || survey.value(value).is_some_and(|it| it.type_oid != crate::catalog::types::UNKNOWN) && select.is_row_by_row() && !value.has_query();
-    let is_grouped = !select.traits.aggregates && select.groups.is_empty() && select.having.is_none() || is_among(&select.groups);
+        || survey.value(value).is_some_and(|it| it.type_oid != crate::catalog::types::UNKNOWN)
+            && select.is_row_by_row()
+            && !value.has_query();
+    let is_grouped =
+        !select.traits.aggregates && select.groups.is_empty() && select.having.is_none() || is_among(&select.groups);
     let has_sets = select.groups.iter().any(|key| matches!(key.kind(), Some(Kind::GroupingSet(_))));
     let is_distinct = select.distinct.iter().all(|key| matches!(key.form, Form::Absent)) || is_among(&select.distinct);
     // The keys of PARTITION BY follow a call's arguments, its ORDER BY and its FILTER.
@@ -86,7 +105,11 @@ fn is_early(survey: &Survey, select: &Select, value: &Expr) -> bool {
         _ => true,
     };
     let windows = select.outputs.iter().filter(|output| output.value.holds(&mut |part| !is_partition(part)));
-    is_plain && is_grouped && !has_sets && is_distinct && (!select.traits.windows || select.windows.is_empty() && windows.count() == 0)
+    is_plain
+        && is_grouped
+        && !has_sets
+        && is_distinct
+        && (!select.traits.windows || select.windows.is_empty() && windows.count() == 0)
 }
 
 /// Moves a condition for which [`fits`] holds.
@@ -139,7 +162,9 @@ pub fn order_and_limit(survey: &Survey, query: &mut Query) {
     };
     let inside = Reads::from_iter(zone.group.sources());
     let is_sampled = zone.group.members.iter().any(|member| matches!(member, Member::Table(_, Some(_))));
-    if is_sampled || !keys.iter().map(|key| survey.reads(key)).all(|reads| !reads.is_empty() && reads.is_subset(&inside)) {
+    if is_sampled
+        || !keys.iter().map(|key| survey.reads(key)).all(|reads| !reads.is_empty() && reads.is_subset(&inside))
+    {
         return;
     }
     let first = keys.first().and_then(|key| key.operands().first());
@@ -153,6 +178,7 @@ pub fn order_and_limit(survey: &Survey, query: &mut Query) {
 /// Whether it is a sub-select without FROM that gives exactly one row.
 pub fn is_one_row(member: &Member) -> bool {
     let Member::Query(_, query) = member else { return false };
-    let is_bare = |select: &Select| select.is_row_by_row() && select.from.members.is_empty() && select.from.conditions.is_empty();
+    let is_bare =
+        |select: &Select| select.is_row_by_row() && select.from.members.is_empty() && select.from.conditions.is_empty();
     query.select().is_some_and(is_bare) && !query.limit.is_set() && query.with.queries.is_empty()
 }

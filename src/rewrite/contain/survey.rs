@@ -46,7 +46,12 @@ pub struct Summary {
 }
 
 impl<'a, 'r> Survey<'a, 'r> {
-    pub fn new(sources: Sources<'a>, rulebook: &'r Rulebook<'a>, filtered: HashSet<SourceId>, masks: HashMap<Column, usize>) -> Self {
+    pub fn new(
+        sources: Sources<'a>,
+        rulebook: &'r Rulebook<'a>,
+        filtered: HashSet<SourceId>,
+        masks: HashMap<Column, usize>,
+    ) -> Self {
         let class = SafeClass::new(sources.catalog, &rulebook.environment.path);
         let (has_settings, telling) = (rulebook.settings_query().is_some(), filtered.clone());
         let (summaries, values, silent_with) = Default::default();
@@ -58,7 +63,7 @@ impl<'a, 'r> Survey<'a, 'r> {
     }
 
     pub fn tells(&self, column: &Column) -> bool {
-        matches!(column.field, Field::At(_) | Field::Named(_)) && self.telling.contains(&column.source)
+        self.telling.contains(&column.source)
     }
 
     /// `None` unless it is of the safe class.
@@ -67,7 +72,9 @@ impl<'a, 'r> Survey<'a, 'r> {
             Form::Column(column, _) => self.column(column),
             Form::Query(query) => self.summary(query).row.clone().map(Value::several),
             Form::Rule(_) => Value::given(BOOL, Collation::None).filter(|_| expr.type_oid == BOOL),
-            Form::Syntax(shell, _) if matches!(shell.node, Some(Kind::ParamRef(_))) => Value::given(expr.type_oid, expr.collation),
+            Form::Syntax(shell, _) if matches!(shell.node, Some(Kind::ParamRef(_))) => {
+                Value::given(expr.type_oid, expr.collation)
+            }
             Form::Syntax(shell, operands) => {
                 self.class.judge(shell, operands.iter().map(|operand| self.value(operand)).collect::<Option<_>>()?)
             }
@@ -83,22 +90,27 @@ impl<'a, 'r> Survey<'a, 'r> {
     pub fn sort_key(&self, select: &Select, key: &Expr) -> Option<Value> {
         match &key.form {
             Form::Syntax(shell, operands) if matches!(shell.node, Some(Kind::SortBy(_))) => {
-                self.class.judge(shell, vec![self.value(select.key(operands.first()?))?])
+                self.class.judge(shell, vec![self.sort_key(select, operands.first()?)?])
             }
+            // It is a position that only the database can judge.
+            Form::Syntax(shell, _) if matches!(shell.node, Some(Kind::AConst(_))) => None,
             _ => self.value(select.key(key)).filter(|value| self.class.is_ordered(value)),
         }
     }
 
     fn column(&self, column: &Column) -> Option<Value> {
         let source = self.sources.get(column.source);
-        let Some(table) = source.relation.filter(|_| source.range.is_some()) else { return self.values.get(column).cloned() };
+        let Some(table) = source.relation.filter(|_| source.range.is_some()) else {
+            return self.values.get(column).cloned();
+        };
         let is_stored = match column.field {
             Field::At(position) => table.columns.get(position).is_some_and(|own| own.generated != Generated::Virtual),
             Field::Named(_) => true,
             Field::Row | Field::Star => false,
         };
         let Expr { type_oid, collation, .. } = self.sources.describe(column.source, column.field.clone());
-        Value::given(type_oid, collation).filter(|_| is_stored && table.kind != RelationKind::View && !self.masks.contains_key(column))
+        Value::given(type_oid, collation)
+            .filter(|_| is_stored && table.kind != RelationKind::View && !self.masks.contains_key(column))
     }
 
     pub fn reads(&self, expr: &Expr) -> Reads {
@@ -164,7 +176,8 @@ impl<'a, 'r> Survey<'a, 'r> {
         match member {
             Member::Table(source, None) => {
                 let found = self.sources.get(*source);
-                !found.is_locked && found.relation.is_some_and(|table| is_stored(table) && !self.computes(*source, table))
+                !found.is_locked
+                    && found.relation.is_some_and(|table| is_stored(table) && !self.computes(*source, table))
             }
             Member::Query(source, query) => {
                 self.summary(query).row.is_some() && !is_whole(*source) && !self.sources.get(*source).is_locked
@@ -182,20 +195,28 @@ impl<'a, 'r> Survey<'a, 'r> {
     }
 
     pub fn is_safe_group(&self, group: &Group) -> bool {
-        group.members.iter().all(|member| self.is_safe_member(member)) && group.conditions.iter().all(|it| self.is_safe(it))
+        group.members.iter().all(|member| self.is_safe_member(member))
+            && group.conditions.iter().all(|it| self.is_safe(it))
     }
 
     /// Whether the statement reads a virtual column of the table. Under an outer join, that is computed at the scan.
     fn computes(&self, source: SourceId, table: &Relation) -> bool {
-        let is_read = |position| [Field::At(position), Field::Row].into_iter().any(|field| self.sources.is_used(source, field));
-        table.columns.iter().enumerate().any(|(position, column)| column.generated == Generated::Virtual && is_read(position))
+        let is_read =
+            |position| [Field::At(position), Field::Row].into_iter().any(|field| self.sources.is_used(source, field));
+        table
+            .columns
+            .iter()
+            .enumerate()
+            .any(|(position, column)| column.generated == Generated::Virtual && is_read(position))
     }
 
     /// Whether the statement reads a denied field of the source.
     pub fn is_masked(&self, source: SourceId) -> bool {
-        let is_read = |position| [Field::At(position), Field::Row].into_iter().any(|field| self.sources.is_used(source, field));
+        let is_read =
+            |position| [Field::At(position), Field::Row].into_iter().any(|field| self.sources.is_used(source, field));
         let is_denied = |position| self.masks.contains_key(&Column { source, field: Field::At(position) });
-        !self.masks.is_empty() && (0..self.sources.get(source).columns.len()).any(|position| is_denied(position) && is_read(position))
+        !self.masks.is_empty()
+            && (0..self.sources.get(source).columns.len()).any(|position| is_denied(position) && is_read(position))
     }
 
     /// A new query, whose parts have been surveyed.
@@ -210,6 +231,14 @@ impl<'a, 'r> Survey<'a, 'r> {
         let (source, member) = self.sources.derive(name, query);
         self.register(&member);
         (source, member)
+    }
+
+    /// Takes note of the conditions that a surveyed query has gained.
+    pub fn revise(&mut self, query: &mut Query) {
+        if let Body::Set { sides, .. } = &mut query.body {
+            sides.iter_mut().for_each(|side| self.revise(side));
+        }
+        self.summarize(query);
     }
 
     /// Notes that a fenced sub-select has worked the column out.
@@ -274,7 +303,10 @@ impl<'a, 'r> Survey<'a, 'r> {
             Member::Function(source, call) => (*source, self.function(call).unwrap_or_default(), false),
             Member::Table(..) | Member::Outer(_) | Member::Enclosure(_) => return,
         };
-        let known = columns.into_iter().enumerate().filter_map(|(at, value)| Some((Column { source, field: Field::At(at) }, value?)));
+        let known = columns
+            .into_iter()
+            .enumerate()
+            .filter_map(|(at, value)| Some((Column { source, field: Field::At(at) }, value?)));
         self.values.extend(known.filter(|_| !self.sources.get(source).is_open));
         self.telling.extend(tells.then_some(source));
     }
@@ -283,7 +315,9 @@ impl<'a, 'r> Survey<'a, 'r> {
     fn function(&self, entry: &Expr) -> Option<Vec<Option<Value>>> {
         let (Kind::RangeFunction(shell), [pair]) = (entry.kind()?, entry.operands()) else { return None };
         let [call, definitions] = pair.operands() else { return None };
-        let value = self.value(call).filter(|it| definitions.kind().is_none() && self.sources.catalog.fields(it.type_oid).is_none())?;
+        let value = self
+            .value(call)
+            .filter(|it| definitions.kind().is_none() && self.sources.catalog.fields(it.type_oid).is_none())?;
         let number = shell.ordinality.then(|| Value::given(INT8, Collation::None));
         Some([Some(value.as_column(self.sources.catalog)?)].into_iter().chain(number).collect())
     }
@@ -315,7 +349,9 @@ impl<'a, 'r> Survey<'a, 'r> {
                 self.select_list(select, &query.order)
             }
             Body::Values(rows) => {
-                let column = |at: usize| self.class.unify(&rows.iter().map(|row| self.value(row.get(at)?)).collect::<Option<Vec<_>>>()?);
+                let column = |at: usize| {
+                    self.class.unify(&rows.iter().map(|row| self.value(row.get(at)?)).collect::<Option<Vec<_>>>()?)
+                };
                 let is_even = rows.iter().all(|row| row.len() == query.columns.len());
                 ((0..query.columns.len()).map(column).collect(), is_even)
             }
@@ -323,16 +359,30 @@ impl<'a, 'r> Survey<'a, 'r> {
                 let [left, right] = sides.each_ref().map(|side| self.summary(side));
                 [&left, &right].into_iter().for_each(|side| summary.add(side));
                 let both = |(a, b): (&Option<Value>, &Option<Value>)| {
-                    self.class.unify(&[a.clone()?, b.clone()?]).filter(|it| [a, b].into_iter().flatten().all(|side| side.type_oid == it.type_oid))
+                    self.class
+                        .unify(&[a.clone()?, b.clone()?])
+                        .filter(|it| [a, b].into_iter().flatten().all(|side| side.type_oid == it.type_oid))
                 };
                 let values: Vec<_> = left.columns.iter().zip(&right.columns).map(both).collect();
-                let only_appends = *operation == SetOperation::SetopUnion && *keeps_duplicates && query.order.is_empty();
+                let only_appends =
+                    *operation == SetOperation::SetopUnion && *keeps_duplicates && query.order.is_empty();
                 let is_ordered = only_appends || values.iter().flatten().all(|value| self.class.is_ordered(value));
-                let is_plain = query.order.iter().all(|key| matches!(key.kind(), Some(Kind::SortBy(sort)) if sort.use_op.is_empty()));
-                (values, left.row.is_some() && right.row.is_some() && left.columns.len() == right.columns.len() && is_ordered && is_plain)
+                let is_plain = query
+                    .order
+                    .iter()
+                    .all(|key| matches!(key.kind(), Some(Kind::SortBy(sort)) if sort.use_op.is_empty()));
+                (
+                    values,
+                    left.row.is_some()
+                        && right.row.is_some()
+                        && left.columns.len() == right.columns.len()
+                        && is_ordered
+                        && is_plain,
+                )
             }
         };
-        let is_counted = |bound: &Option<Expr>| bound.as_ref().is_none_or(|bound| self.value(bound).is_some_and(|it| it.is_count()));
+        let is_counted =
+            |bound: &Option<Expr>| bound.as_ref().is_none_or(|bound| self.value(bound).is_some_and(|it| it.is_count()));
         let is_plain = query.with.queries.is_empty() && !query.is_fenced && !query.is_open;
         summary.columns = values.iter().map(|value| value.as_ref()?.as_column(self.sources.catalog)).collect();
         if is_safe && is_plain && is_counted(&query.limit.count) && is_counted(&query.limit.offset) {
@@ -343,9 +393,13 @@ impl<'a, 'r> Survey<'a, 'r> {
 
     /// The values of a select list, and whether all else of its query is safe.
     fn select_list(&self, select: &Select, order: &[Expr]) -> (Vec<Option<Value>>, bool) {
-        let is_plain = |key: &Expr| matches!(key.form, Form::Absent) || matches!(&key.form, Form::Syntax(shell, _) if **shell == Node::default());
+        let is_plain = |key: &Expr| {
+            matches!(key.form, Form::Absent)
+                || matches!(&key.form, Form::Syntax(shell, _) if **shell == Node::default())
+        };
         let all = select.outputs.iter().map(|output| &output.value).filter(|_| select.distinct.iter().any(is_plain));
-        let mut keys = order.iter().chain(&select.groups).chain(select.distinct.iter().filter(|key| !is_plain(key))).chain(all);
+        let mut keys =
+            order.iter().chain(&select.groups).chain(select.distinct.iter().filter(|key| !is_plain(key))).chain(all);
         let is_safe = select.locks.is_empty()
             && select.windows.is_empty()
             && self.is_safe_group(&select.from)
@@ -354,7 +408,10 @@ impl<'a, 'r> Survey<'a, 'r> {
         // A sub-select in the select list only stays as it is if the whole query does.
         let values: Vec<_> = select.outputs.iter().map(|output| self.value(&output.value)).collect();
         let is_whole = is_safe && values.iter().all(Option::is_some);
-        let kept = values.into_iter().zip(&select.outputs).map(|(value, output)| value.filter(|_| is_whole || !output.value.has_query()));
+        let kept = values
+            .into_iter()
+            .zip(&select.outputs)
+            .map(|(value, output)| value.filter(|_| is_whole || !output.value.has_query()));
         (kept.collect(), is_safe)
     }
 }

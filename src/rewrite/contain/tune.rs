@@ -16,12 +16,16 @@ pub fn group(survey: &Survey, group: &mut Group) {
 
 /// Whether `conditions` give each column of the table's primary key a value. `is_given` says what that may read.
 pub fn finds_one_row(survey: &Survey, table: SourceId, conditions: &[Expr], is_given: &dyn Fn(&Reads) -> bool) -> bool {
-    let Some(relation) = survey.sources.get(table).relation.filter(|it| !it.primary_key.is_empty()) else { return false };
+    let Some(relation) = survey.sources.get(table).relation.filter(|it| !it.primary_key.is_empty()) else {
+        return false;
+    };
     let is_equated = |key: Column| {
         let mut sides = conditions.iter().filter_map(Expr::equality).flat_map(|[a, b]| [(a, b), (b, a)]);
         sides.any(|(column, value)| column.column() == Some(&key) && is_given(&survey.reads(value)))
     };
-    relation.primary_key.iter().all(|name| relation.position(name).is_some_and(|at| is_equated(Column { source: table, field: Field::At(at) })))
+    relation.primary_key.iter().all(|name| {
+        relation.position(name).is_some_and(|at| is_equated(Column { source: table, field: Field::At(at) }))
+    })
 }
 
 pub fn expect_one_row(expr: &mut Expr, table: SourceId) {
@@ -65,9 +69,15 @@ impl Tuner<'_, '_, '_> {
         let own = Reads::from_iter(group.sources());
         let is_given = |reads: &Reads| if is_top { reads.is_disjoint(&own) } else { reads.is_empty() };
         let mut tables: Vec<_> = self.filtered.iter().skip(outer).map(|rule| rule.row).collect();
-        let given: Vec<_> = group.conditions.iter().filter(|it| it.equality().is_some_and(|sides| {
-            !it.has_query() && sides.iter().any(|side| is_given(&self.survey.reads(side)))
-        })).cloned().collect();
+        let given: Vec<_> = group
+            .conditions
+            .iter()
+            .filter(|it| {
+                it.equality()
+                    .is_some_and(|sides| !it.has_query() && sides.iter().any(|side| is_given(&self.survey.reads(side))))
+            })
+            .cloned()
+            .collect();
         tables.retain(|&table| finds_one_row(self.survey, table, &given, &is_given));
         self.group(group, outer, &tables);
     }
@@ -75,7 +85,9 @@ impl Tuner<'_, '_, '_> {
     /// The first `outer` of the predicates in sight belong to levels around this one.
     fn group(&mut self, group: &mut Group, outer: usize, looked_up: &[SourceId]) {
         let links: Vec<_> = group.conditions.iter().filter_map(|condition| self.link(condition)).collect();
-        group.conditions.retain(|condition| !matches!(condition.form, Form::Rule(rule) if self.is_implied(rule, &links, outer)));
+        group
+            .conditions
+            .retain(|condition| !matches!(condition.form, Form::Rule(rule) if self.is_implied(rule, &links, outer)));
         for condition in &mut group.conditions {
             looked_up.iter().for_each(|&table| expect_one_row(condition, table));
             self.expression(condition);
@@ -107,15 +119,25 @@ impl Tuner<'_, '_, '_> {
     /// Whether each row that passes `links` is joined to a parent which is tested itself, or to a row of its own table,
     /// tested further out, that has the same parents.
     fn is_implied(&self, rule: RuleUse, links: &[[(SourceId, String); 2]], outer: usize) -> bool {
-        let Some(parent) = self.survey.rulebook.rule(rule.rule).and_then(|rule| rule.parent.clone()) else { return false };
-        let own: Vec<_> = links.iter().flat_map(|[a, b]| [(a, b), (b, a)]).filter(|(own, _)| own.0 == rule.row).collect();
-        let is_linked = |name: &String, other: SourceId, key: &String| own.iter().any(|(a, b)| a.1 == *name && b.0 == other && b.1 == *key);
+        let Some(parent) = self.survey.rulebook.rule(rule.rule).and_then(|rule| rule.parent.clone()) else {
+            return false;
+        };
+        let own: Vec<_> =
+            links.iter().flat_map(|[a, b]| [(a, b), (b, a)]).filter(|(own, _)| own.0 == rule.row).collect();
+        let is_linked = |name: &String, other: SourceId, key: &String| {
+            own.iter().any(|(a, b)| a.1 == *name && b.0 == other && b.1 == *key)
+        };
         let table = |source| self.survey.sources.get(source).relation.map(|table| table.oid);
-        self.filtered.iter().enumerate().filter(|(_, other)| own.iter().any(|(_, b)| b.0 == other.row)).any(|(position, other)| {
-            let is_parent = table(other.row) == Some(parent.table) && self.survey.rulebook.continues(other.rule, &parent);
-            is_parent && parent.columns.iter().all(|(name, key)| is_linked(name, other.row, key))
-                || position < outer && other.rule == rule.rule && parent.columns.iter().all(|(name, _)| is_linked(name, other.row, name))
-        })
+        self.filtered.iter().enumerate().filter(|(_, other)| own.iter().any(|(_, b)| b.0 == other.row)).any(
+            |(position, other)| {
+                let is_parent =
+                    table(other.row) == Some(parent.table) && self.survey.rulebook.continues(other.rule, &parent);
+                is_parent && parent.columns.iter().all(|(name, key)| is_linked(name, other.row, key))
+                    || position < outer
+                        && other.rule == rule.rule
+                        && parent.columns.iter().all(|(name, _)| is_linked(name, other.row, name))
+            },
+        )
     }
 }
 

@@ -36,7 +36,8 @@ impl Check {
 
 /// An expression that is true, or else fails with the refusal of the first check that does not hold.
 pub fn verdict<'c>(checks: impl IntoIterator<Item = &'c Check>) -> Option<Expr> {
-    let branch = |check: &Check| (check.test.clone().test(BoolTestType::IsNotTrue), Expr::closed(check.refusal.raised(), BOOL));
+    let branch =
+        |check: &Check| (check.test.clone().test(BoolTestType::IsNotTrue), Expr::closed(check.refusal.raised(), BOOL));
     let branches: Vec<_> = checks.into_iter().map(branch).collect();
     (!branches.is_empty()).then(|| Expr::case(branches, Some(Expr::boolean(true))))
 }

@@ -224,7 +224,8 @@ impl<'a> Restrictor<'a, '_> {
         let others = system.filter_map(|name| Some((Field::Named(name.into()), null(system_column(name)?))));
         self.replaced.extend(others.map(|(field, value)| (Column { source, field }, value)).collect::<Vec<_>>());
         let columns = catalog.columns.iter().enumerate();
-        let outputs = columns.map(|(position, column)| (column.name.clone(), self.sources.null_of(catalog, position))).collect();
+        let outputs =
+            columns.map(|(position, column)| (column.name.clone(), self.sources.null_of(catalog, position))).collect();
         let query = self.sources.select(outputs, Group { conditions: vec![Expr::boolean(false)], ..Group::default() });
         self.sources.get_mut(source).into_iter().for_each(|source| source.range = None);
         self.hidden += 1;
@@ -236,8 +237,10 @@ impl<'a> Restrictor<'a, '_> {
         let (filters, before, changes) = (self.filters(source)?, self.hidden, self.changes);
         self.query(definition)?;
         if view.kind == RelationKind::MaterializedView && self.hidden != before {
-            let message =
-                format!("permission denied for materialized view {}: it holds rows or fields that are hidden from you", view.name);
+            let message = format!(
+                "permission denied for materialized view {}: it holds rows or fields that are hidden from you",
+                view.name
+            );
             return Err(Refusal::denied(message, "Read its tables, or a plain view of them."));
         }
         let has_rules = !filters.is_empty() || !self.rights.trimmed(view).is_empty();
@@ -246,7 +249,9 @@ impl<'a> Restrictor<'a, '_> {
             return Ok(false);
         }
         self.hidden += 1;
-        if let Some(doubt) = self.sources.get_mut(source).and_then(|source| source.range.take().and(source.doubt.take())) {
+        if let Some(doubt) =
+            self.sources.get_mut(source).and_then(|source| source.range.take().and(source.doubt.take()))
+        {
             return Err(doubt);
         }
         definition.is_fenced |= view.view.as_ref().is_some_and(|view| view.security_barrier);
@@ -260,14 +265,16 @@ impl<'a> Restrictor<'a, '_> {
     fn under_rules(&mut self, source: SourceId, definition: Query, filters: &[Condition<'a>]) -> Refusable<Query> {
         let own = Source { relation: None, ..self.sources.get(source).clone() };
         let inner = self.sources.add(own.clone());
-        let values: Vec<_> = (0..own.columns.len()).map(|position| self.sources.read(inner, Field::At(position))).collect();
+        let values: Vec<_> =
+            (0..own.columns.len()).map(|position| self.sources.read(inner, Field::At(position))).collect();
         let mut conditions = Vec::new();
         for filter in filters {
             let rule = self.predicate(source, filter)?;
             conditions.push(self.on_view(source, &rule, &values, BOOL));
         }
         let outputs = own.columns.iter().map(|column| column.name.clone()).zip(self.shown(source, &values)?).collect();
-        let inherited = definition.select().into_iter().flat_map(|select| &select.locks).filter(|lock| lock.is_inherited);
+        let inherited =
+            definition.select().into_iter().flat_map(|select| &select.locks).filter(|lock| lock.is_inherited);
         let locks = inherited.map(|lock| Lock { sources: vec![inner], ..lock.clone() }).collect();
         let from = Group { conditions, ..Group::of(Member::Query(inner, definition.into())) };
         let mut query = self.sources.select(outputs, from);

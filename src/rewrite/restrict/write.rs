@@ -80,7 +80,9 @@ impl<'a> Restrictor<'a, '_> {
         match returning.iter_mut().find(|output| !output.name.is_empty()) {
             // Inside one of the client's columns, the check needs no column of its own.
             Some(output) => carry_output(output, verdict)?,
-            None if is_silent => returning.push(Output { name: "case".into(), value: verdict, location: build::NOWHERE }),
+            None if is_silent => {
+                returning.push(Output { name: "case".into(), value: verdict, location: build::NOWHERE })
+            }
             None => return Err(unchecked_returning()),
         }
         Ok(is_silent)
@@ -90,7 +92,9 @@ impl<'a> Restrictor<'a, '_> {
     fn require_plain_trigger(&mut self, write: &Write, definition: &mut crate::rewrite::bind::Query) -> Refusable<()> {
         let Some(view) = self.sources.get(write.target.table).relation else { return Ok(()) };
         let commands = match &write.change {
-            Change::Insert(_, Some(conflict)) if !conflict.assignments.is_empty() => vec![Command::Insert, Command::Update],
+            Change::Insert(_, Some(conflict)) if !conflict.assignments.is_empty() => {
+                vec![Command::Insert, Command::Update]
+            }
             Change::Insert(..) => vec![Command::Insert],
             Change::Update(..) => vec![Command::Update],
             Change::Delete(_) => vec![Command::Delete],
@@ -100,7 +104,10 @@ impl<'a> Restrictor<'a, '_> {
         let (hidden, changes) = (self.hidden, self.changes);
         self.query(definition)?;
         self.changes = changes;
-        let message = format!("xds cannot filter a write to {}, which has an INSTEAD OF trigger and hidden rows or fields", view.name);
+        let message = format!(
+            "xds cannot filter a write to {}, which has an INSTEAD OF trigger and hidden rows or fields",
+            view.name
+        );
         if self.hidden == hidden { Ok(()) } else { Err(Refusal::unsupported(message, "Write to its tables.")) }
     }
 
@@ -120,7 +127,8 @@ impl<'a> Restrictor<'a, '_> {
                 *column = self.sources.cast(column.clone(), column.type_oid);
             }
             let (shown, source) = (self.shown(*source, columns)?, *source);
-            let whole = self.sources.get(source).relation.map(|view| (Field::Row, self.sources.row_of(view, shown.clone())));
+            let whole =
+                self.sources.get(source).relation.map(|view| (Field::Row, self.sources.row_of(view, shown.clone())));
             let fields = (0..).map(Field::At).zip(shown).chain(whole);
             self.replaced.extend(fields.map(|(field, value)| (Column { source, field }, if_present(value))));
         }
@@ -135,11 +143,19 @@ impl<'a> Restrictor<'a, '_> {
             let source = layer.map_or(target.table, |layer| layer.source);
             let Some(relation) = self.sources.get(source).relation else { continue };
             if let (Some(layer), Some(view)) = (layer.filter(|layer| !layer.conditions.is_empty()), &relation.view) {
-                let option = |above: &Layer| self.sources.get(above.source).relation?.view.as_ref().map(|it| it.check_option);
-                let is_cascaded = target.views.iter().skip(depth - 1).any(|above| option(above) == Some(CheckOption::Cascaded));
-                if matches!(command, Command::Insert | Command::Update) && (is_cascaded || view.check_option != CheckOption::None) {
+                let option =
+                    |above: &Layer| self.sources.get(above.source).relation?.view.as_ref().map(|it| it.check_option);
+                let is_cascaded =
+                    target.views.iter().skip(depth - 1).any(|above| option(above) == Some(CheckOption::Cascaded));
+                if matches!(command, Command::Insert | Command::Update)
+                    && (is_cascaded || view.check_option != CheckOption::None)
+                {
                     let message = format!("new row violates check option for view \"{}\"", relation.name.name);
-                    options.push(Check { test: Expr::all(layer.conditions.clone()), refusal: Refusal::new("44000", message), reads: None });
+                    options.push(Check {
+                        test: Expr::all(layer.conditions.clone()),
+                        refusal: Refusal::new("44000", message),
+                        reads: None,
+                    });
                 }
                 rules.of_views.extend(layer.conditions.iter().cloned());
                 rules.views_hide |= view.security_barrier;
@@ -182,7 +198,8 @@ impl<'a> Restrictor<'a, '_> {
             // The grammar allows no second condition.
             return rules.filter_checks.iter().map(|(_, check)| check).chain(&rules.old_row).cloned().collect();
         }
-        if rules.views_hide { &mut search.screens } else { &mut search.from.conditions }.splice(..0, rules.of_views.clone());
+        if rules.views_hide { &mut search.screens } else { &mut search.from.conditions }
+            .splice(..0, rules.of_views.clone());
         search.from.conditions.splice(..0, rules.filters.clone());
         rules.old_row.clone()
     }
@@ -196,8 +213,12 @@ impl<'a> Restrictor<'a, '_> {
         verdict: &Expr,
         is_stale: bool,
     ) -> Refusable<()> {
-        let refusal =
-            || Refusal::unsupported("xds cannot check the rows of an UPDATE with this SET list", "Assign each column a plain expression.");
+        let refusal = || {
+            Refusal::unsupported(
+                "xds cannot check the rows of an UPDATE with this SET list",
+                "Assign each column a plain expression.",
+            )
+        };
         let relation = self.sources.get(table).relation.ok_or_else(refusal)?;
         let mut is_checked = false;
         for Assignment { columns, is_list, value } in assignments.iter_mut() {
@@ -209,7 +230,9 @@ impl<'a> Restrictor<'a, '_> {
             match column.filter(|_| !matches!(value.kind(), Some(Kind::SetToDefault(_)))) {
                 Some(column) if must_carry || !is_checked => {
                     // Inside CASE, a constant or parameter would no longer take its type from the column.
-                    if value.type_oid == UNKNOWN || value.type_oid == OPAQUE && matches!(value.kind(), Some(Kind::ParamRef(_))) {
+                    if value.type_oid == UNKNOWN
+                        || value.type_oid == OPAQUE && matches!(value.kind(), Some(Kind::ParamRef(_)))
+                    {
                         *value = self.sources.cast(std::mem::take(value), column.type_oid);
                     }
                     carry(value, verdict.clone());
@@ -246,7 +269,11 @@ impl<'a> Restrictor<'a, '_> {
             let view = self.sources.get(layer.source).relation.filter(|_| !layer.conditions.is_empty())?;
             (view.view.as_ref()?.security_barrier || self.sources.catalog.server.version >= 180_007).then(|| {
                 let message = format!("conflicting row is not visible through view \"{}\"", view.name.name);
-                Check { test: Expr::all(layer.conditions.clone()), refusal: Refusal::new("55000", message), reads: None }
+                Check {
+                    test: Expr::all(layer.conditions.clone()),
+                    refusal: Refusal::new("55000", message),
+                    reads: None,
+                }
             })
         };
         let views: Vec<_> = target.views.iter().filter_map(shown).collect();
@@ -260,7 +287,8 @@ impl<'a> Restrictor<'a, '_> {
             // An updated row keeps, as its `xmax`, the transaction that locked it for the update.
             let xmax = self.sources.describe(target.table, Field::Named("xmax".into()));
             let is_new = Expr::built_in(xmax, "=", Expr::closed(build::integer(0), INT4), BOOL);
-            let [inserted, updated] = [inserted, &updated].map(|rules| verdict(&rules.new_row).unwrap_or(Expr::boolean(true)));
+            let [inserted, updated] =
+                [inserted, &updated].map(|rules| verdict(&rules.new_row).unwrap_or(Expr::boolean(true)));
             return Ok(Some(Expr::case(vec![(is_new, inserted)], Some(updated))));
         }
         // A partitioned table shows no `xmax`. That only matters for a row on which the two disagree.
@@ -285,7 +313,8 @@ impl<'a> Restrictor<'a, '_> {
             if let Some(command) = action.command() {
                 let (assigned, table) = (action.assigned(), self.sources.get(target.table).relation);
                 let rules = self.rules(target, command, &assigned)?;
-                let is_extra = |(filter, _): &&(_, Check)| readable.filter_checks.iter().all(|(read, _)| read != filter);
+                let is_extra =
+                    |(filter, _): &&(_, Check)| readable.filter_checks.iter().all(|(read, _)| read != filter);
                 let old_row = rules.filter_checks.iter().filter(is_extra).map(|(_, check)| check).chain(&rules.old_row);
                 *condition = in_turn(condition.take(), verdict(old_row));
                 let can_break = |check: &Check| table.is_none_or(|table| self.can_break(check, table, &assigned));
@@ -296,7 +325,8 @@ impl<'a> Restrictor<'a, '_> {
             }
             // Such a WHEN meets the rows that ON has left out, hidden ones too.
             if *kind == MergeMatchKind::MergeWhenNotMatchedBySource {
-                let filters = (!readable.filters.is_empty()).then(|| Expr::all(readable.filters.clone()).test(BoolTestType::IsTrue));
+                let filters = (!readable.filters.is_empty())
+                    .then(|| Expr::all(readable.filters.clone()).test(BoolTestType::IsTrue));
                 let layers = filters.into_iter().chain(readable.of_views.iter().cloned());
                 *condition = layers.rev().fold(condition.take(), |rest, first| in_turn(Some(first), rest));
             }
@@ -306,9 +336,11 @@ impl<'a> Restrictor<'a, '_> {
             let action = Expr::closed(build::node(Kind::MergeSupportFunc(action.into())), TEXT);
             Some((Expr::built_in(action, "=", Expr::closed(build::text(name), UNKNOWN), BOOL), verdict(checks)?))
         };
-        let branches: Vec<_> = [("INSERT", &inserted[..]), ("UPDATE", &updated)].into_iter().filter_map(branch).collect();
+        let branches: Vec<_> =
+            [("INSERT", &inserted[..]), ("UPDATE", &updated)].into_iter().filter_map(branch).collect();
         if !branches.is_empty() && self.sources.catalog.server.version < 170_000 {
-            let message = "xds cannot check the rows that this MERGE stores: MERGE has RETURNING only from PostgreSQL 17";
+            let message =
+                "xds cannot check the rows that this MERGE stores: MERGE has RETURNING only from PostgreSQL 17";
             return Err(Refusal::unsupported(message, "Use INSERT with ON CONFLICT, or UPDATE."));
         }
         Ok((!branches.is_empty()).then(|| Expr::case(branches, Some(Expr::boolean(true)))))
@@ -344,5 +376,8 @@ fn carry_output(output: &mut Output, verdict: Expr) -> Refusable<()> {
 }
 
 fn unchecked_returning() -> Refusal {
-    Refusal::unsupported("xds cannot check the rows of a write with this RETURNING", "Name its columns, without a star.")
+    Refusal::unsupported(
+        "xds cannot check the rows of a write with this RETURNING",
+        "Name its columns, without a star.",
+    )
 }

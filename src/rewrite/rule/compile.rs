@@ -29,7 +29,12 @@ pub struct Compiler<'a, 's> {
 
 impl<'a, 's> Compiler<'a, 's> {
     /// With `probing`, errors point into the policy files' SQL.
-    pub fn new(rulebook: &'s Rulebook<'a>, relation: &'a Relation, supplier: &'s mut FileSupplier<'_, 'a>, probing: bool) -> Self {
+    pub fn new(
+        rulebook: &'s Rulebook<'a>,
+        relation: &'a Relation,
+        supplier: &'s mut FileSupplier<'_, 'a>,
+        probing: bool,
+    ) -> Self {
         let mut binder = Binder::new(rulebook.context(probing), &[], supplier, &rulebook.budget);
         let row = binder.table(relation);
         Self { rulebook, binder, relation, row, stand_ins: Vec::new(), look_ups: BTreeSet::new(), parent: None }
@@ -85,7 +90,8 @@ impl<'a, 's> Compiler<'a, 's> {
 
     /// An expression of the policy files on rows that it knows by their tables' names.
     pub fn on_rows(&mut self, tree: &Node, rows: &[SourceId]) -> Refusable<Expr> {
-        let name = |&row: &SourceId| (row, self.binder.sources.get(row).relation.map_or("", |table| table.name.name.as_str()));
+        let name =
+            |&row: &SourceId| (row, self.binder.sources.get(row).relation.map_or("", |table| table.name.name.as_str()));
         let rows: Vec<_> = rows.iter().map(name).collect();
         let (value, traits) = self.binder.on_rows(&rows, |binder| binder.expression(&mut tree.clone()))?;
         require_one_row_at_a_time(traits).map(|()| value)
@@ -97,7 +103,8 @@ impl<'a, 's> Compiler<'a, 's> {
         let chains = constraint.chains.iter().map(|chain| self.chain(policy, chain, row, true));
         let reached = Expr::any(chains.collect::<Refusable<_>>()?);
         if let ([chain], false) = (&constraint.chains[..], policy.use_not_exists_join) {
-            self.parent = self.parent.take().filter(|parent| chain.first().is_some_and(|step| step.parent == parent.table));
+            self.parent =
+                self.parent.take().filter(|parent| chain.first().is_some_and(|step| step.parent == parent.table));
             self.parent.iter_mut().for_each(|parent| parent.policy.clone_from(&constraint.policy));
             self.parent = self.parent.take().filter(|parent| self.places_of(parent.table, policy) == 1);
         } else {
@@ -134,7 +141,8 @@ impl<'a, 's> Compiler<'a, 's> {
             };
         };
         let (parent, related) = self.link(step, row)?;
-        let table = environment.rights.rules.catalog.relation(step.parent).ok_or_else(|| Refusal::not_understood("policy"))?;
+        let table =
+            environment.rights.rules.catalog.relation(step.parent).ok_or_else(|| Refusal::not_understood("policy"))?;
         let pairs = self.equated(&related, row, parent);
         // The foreign key proves that the parent exists, and its key is all that the policy asks about.
         if let (Link::Keys { columns, firm: true }, []) = (&step.link, onward)
@@ -142,7 +150,9 @@ impl<'a, 's> Compiler<'a, 's> {
             && !environment.fills.is_empty()
         {
             let test = self.returned_by(policy, parent)?;
-            if let Some(listed) = membership(self.rulebook, &self.binder.sources, &test, parent).filter(|it| it.column == *key) {
+            if let Some(listed) =
+                membership(self.rulebook, &self.binder.sources, &test, parent).filter(|it| it.column == *key)
+            {
                 return Ok(listed.of(self.column(row, own)?));
             }
         }
@@ -159,7 +169,8 @@ impl<'a, 's> Compiler<'a, 's> {
     /// A source for the step's parent, and the conditions that relate it to `row`.
     pub fn link(&mut self, step: &Step, row: SourceId) -> Refusable<(SourceId, Vec<Expr>)> {
         self.rulebook.budget.expand(1)?;
-        let table = self.binder.sources.catalog.relation(step.parent).ok_or_else(|| Refusal::not_understood("policy"))?;
+        let table =
+            self.binder.sources.catalog.relation(step.parent).ok_or_else(|| Refusal::not_understood("policy"))?;
         let (parent, mut related) = (self.binder.table(table), Vec::new());
         match &step.link {
             Link::Condition(condition) => self.on_rows(condition, &[row, parent])?.split_into(&mut related),
@@ -235,12 +246,16 @@ impl<'a, 's> Compiler<'a, 's> {
         let from = match query.body {
             Body::Set { sides, .. } => {
                 let [left, right] = *sides;
-                Group { conditions: vec![Expr::any(vec![self.branch(left, row)?, self.branch(right, row)?])], ..Group::default() }
+                Group {
+                    conditions: vec![Expr::any(vec![self.branch(left, row)?, self.branch(right, row)?])],
+                    ..Group::default()
+                }
             }
             // What the query selects does not matter, as long as it leaves the rows as they are.
             Body::Select(mut select) => {
                 require_one_row_at_a_time(select.traits)?;
-                let primary = select.from.sources().into_iter().min().ok_or_else(|| Refusal::not_understood("policy"))?;
+                let primary =
+                    select.from.sources().into_iter().min().ok_or_else(|| Refusal::not_understood("policy"))?;
                 take_out(&mut select.from, primary);
                 select.from.walk(&mut |part| {
                     if let Form::Column(column, _) = &mut part.form {
@@ -264,7 +279,8 @@ impl<'a, 's> Compiler<'a, 's> {
         let sources = &self.binder.sources;
         let beyond = |name: &str, operator| {
             let end = self.column(row, name)?;
-            let (mut now, type_oid) = (Expr::call("statement_timestamp", Vec::new(), TIMESTAMPTZ), sources.catalog.base(end.type_oid));
+            let (mut now, type_oid) =
+                (Expr::call("statement_timestamp", Vec::new(), TIMESTAMPTZ), sources.catalog.base(end.type_oid));
             if type_oid != TIMESTAMPTZ {
                 let zone = Expr::closed(build::text(&sources.catalog.server.default_time_zone), UNKNOWN);
                 now = Expr::call("timezone", vec![zone, now], TIMESTAMP);
@@ -275,7 +291,9 @@ impl<'a, 's> Compiler<'a, 's> {
         let ends = [(periods.past, beyond(&state.to, "<")?), (periods.future, beyond(&state.from, ">")?)].into_iter();
         Ok(match periods.current {
             false => Expr::any(ends.filter(|(is_open, _)| *is_open).map(|(_, end)| end).collect()),
-            true => Expr::all(ends.filter(|(is_open, _)| !is_open).map(|(_, end)| end.test(BoolTestType::IsNotTrue)).collect()),
+            true => Expr::all(
+                ends.filter(|(is_open, _)| !is_open).map(|(_, end)| end.test(BoolTestType::IsNotTrue)).collect(),
+            ),
         })
     }
 
@@ -284,7 +302,9 @@ impl<'a, 's> Compiler<'a, 's> {
         let (sources, mut reads, mut fault) = (&self.binder.sources, BTreeSet::new(), None);
         value.walk(&mut |part| {
             let Form::Column(Column { source, field }, location) = part.form.clone() else { return true };
-            let Some(table) = sources.get(source).relation.filter(|_| self.stand_ins.contains(&source) || source == self.row) else {
+            let Some(table) =
+                sources.get(source).relation.filter(|_| self.stand_ins.contains(&source) || source == self.row)
+            else {
                 return true;
             };
             let mut own = |name: &String| {
@@ -312,12 +332,15 @@ impl<'a, 's> Compiler<'a, 's> {
 
     pub(super) fn finish(mut self, value: Expr) -> Refusable<Rule<'a>> {
         let (row, parent, look_ups) = (self.row, self.parent.take(), std::mem::take(&mut self.look_ups));
-        let (Bound { statement: Statement::Expression(mut value), sources, demands, .. }, reads) = self.bound(value)? else {
+        let (Bound { statement: Statement::Expression(mut value), sources, demands, .. }, reads) = self.bound(value)?
+        else {
             return Err(Refusal::not_understood("rule"));
         };
         // A function of the database's own may read any setting.
         let reads_settings = |demand: usize| match demands.get(demand).map(|demand| &demand.need) {
-            Some(Need::Overloads(overloads)) => overloads.chosen.iter().any(|it| super::settings::reads_settings(it.function)),
+            Some(Need::Overloads(overloads)) => {
+                overloads.chosen.iter().any(|it| super::settings::reads_settings(it.function))
+            }
             _ => false,
         };
         value.walk(&mut |part| {
@@ -331,7 +354,8 @@ impl<'a, 's> Compiler<'a, 's> {
             }
             true
         });
-        let can_join = value.holds(&mut |part| part.sublink_kind().is_some_and(|kind| kind != SubLinkType::ExprSublink));
+        let can_join =
+            value.holds(&mut |part| part.sublink_kind().is_some_and(|kind| kind != SubLinkType::ExprSublink));
         Ok(Rule { id: 0, sources, row, value, for_one_row, reads, can_join, parent, size: 0 })
     }
 }

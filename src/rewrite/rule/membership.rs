@@ -26,11 +26,15 @@ impl Membership {
 /// Recognises `row.a IN (SELECT b FROM construct)`, and the same with EXISTS.
 pub fn membership(rulebook: &Rulebook, sources: &Sources, test: &Expr, row: SourceId) -> Option<Membership> {
     let (Kind::SubLink(link), Form::Query(query)) = (test.kind()?, &test.operands().last()?.form) else { return None };
-    let select = query.select().filter(|it| it.is_row_by_row() && !query.limit.is_set() && query.with.queries.is_empty())?;
+    let select =
+        query.select().filter(|it| it.is_row_by_row() && !query.limit.is_set() && query.with.queries.is_empty())?;
     let [Member::Query(construct, _)] = select.from.members[..] else { return None };
-    let fill = rulebook.environment.fills.get(sources.get(construct).construct.as_ref()?).filter(|_| !rulebook.for_display)?;
+    let fill =
+        rulebook.environment.fills.get(sources.get(construct).construct.as_ref()?).filter(|_| !rulebook.for_display)?;
     let (operator, sides) = match (link.sub_link_type(), &select.from.conditions[..], &select.outputs[..]) {
-        (SubLinkType::AnySublink, [], [output]) if link.oper_name.is_empty() => (vec!["="], [test.operands().first()?, &output.value]),
+        (SubLinkType::AnySublink, [], [output]) if link.oper_name.is_empty() => {
+            (vec!["="], [test.operands().first()?, &output.value])
+        }
         (SubLinkType::ExistsSublink, [condition], _) => {
             let Kind::AExpr(equal) = condition.kind()? else { return None };
             (tree::words(&equal.name), condition.equality()?)
@@ -47,7 +51,8 @@ pub fn membership(rulebook: &Rulebook, sources: &Sources, test: &Expr, row: Sour
     let element = catalog.base(column.type_oid);
     // A list has no collation of its own.
     let is_default = listed.collation != Collation::Unknown && catalog.collation_name(listed.collation).is_none();
-    (element == listed.type_oid && is_default && catalog.has_order(element) && catalog.element(element).is_none()).then_some(())?;
+    (element == listed.type_oid && is_default && catalog.has_order(element) && catalog.element(element).is_none())
+        .then_some(())?;
     let quote = |value: &String| format!("\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""));
     let values = fill.rows.as_ref()?.iter().filter_map(|row| row.get(position)?.as_ref()).map(quote);
     let array = Expr::closed(build::text(&format!("{{{}}}", values.collect::<Vec<_>>().join(","))), UNKNOWN);

@@ -147,7 +147,9 @@ impl<'a> Rulebook<'a> {
     /// The rules that have been compiled for the relation with this OID, each with whether it is a mask.
     pub fn rules_on(&self, relation: Oid) -> Vec<(Rc<Rule<'a>>, bool)> {
         let own = |(key, rule): &(Key, Rc<Rule<'a>>)| match *key {
-            Key::Condition(oid, ..) | Key::Mask(oid, _) if oid == relation => Some((rule.clone(), matches!(key, Key::Mask(..)))),
+            Key::Condition(oid, ..) | Key::Mask(oid, _) if oid == relation => {
+                Some((rule.clone(), matches!(key, Key::Mask(..))))
+            }
             _ => None,
         };
         self.rules.borrow().iter().filter_map(own).collect()

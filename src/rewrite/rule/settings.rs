@@ -41,7 +41,9 @@ impl Settings {
             let is_bound = |it: &Expr| !matches!(it.form, Form::Syntax(..)) || it.role.aggregates.is_some();
             let is_value = matches!(
                 part.kind(),
-                Some(Kind::FuncCall(_) | Kind::TypeCast(_) | Kind::AExpr(_) | Kind::CaseExpr(_) | Kind::CoalesceExpr(_))
+                Some(
+                    Kind::FuncCall(_) | Kind::TypeCast(_) | Kind::AExpr(_) | Kind::CaseExpr(_) | Kind::CoalesceExpr(_)
+                )
             );
             let is_set = |it: &Expr| matches!(it.kind(), Some(Kind::FuncCall(call)) if call.over.is_some() || returns_set(sources, call));
             if !is_value

@@ -60,11 +60,18 @@ impl Supplier for FileSupplier<'_, '_> {
                 rulebook.constructs.replace(known);
                 let column = |(position, (name, type_oid)): (usize, &(String, _))| {
                     let inputs = query.columns.get(position).map_or(Collation::None, |column| column.collation);
-                    Attribute { name: name.clone(), type_oid: *type_oid, collation: rules.catalog.result_collation(*type_oid, inputs) }
+                    Attribute {
+                        name: name.clone(),
+                        type_oid: *type_oid,
+                        collation: rules.catalog.result_collation(*type_oid, inputs),
+                    }
                 };
                 let columns: Vec<_> = fill.columns.iter().enumerate().map(column).collect();
                 let Some(rows) = &fill.rows else {
-                    return Ok(Some(Supplied::Table(build::range_var("pg_temp", &table_of(name, fill), None), columns)));
+                    return Ok(Some(Supplied::Table(
+                        build::range_var("pg_temp", &table_of(name, fill), None),
+                        columns,
+                    )));
                 };
                 rulebook.budget.expand(rows.len() * columns.len() / VALUES_PER_EXPANSION)?;
                 return Ok(Some(Supplied::Query(constant_rows(&rules.catalog, &columns, rows).into())));
@@ -72,7 +79,9 @@ impl Supplier for FileSupplier<'_, '_> {
         }
         let ctes = vec![build::with_query(name, CteMaterialize::Always, construct.query.tree.clone())];
         let with_clause = Some(ast::WithClause { ctes, recursive: false, location: build::NOWHERE });
-        Ok(Some(Supplied::Query(ast::SelectStmt { with_clause, ..build::select_all(build::table("", name, None)) }.into())))
+        Ok(Some(Supplied::Query(
+            ast::SelectStmt { with_clause, ..build::select_all(build::table("", name, None)) }.into(),
+        )))
     }
 
     fn names(&self) -> Vec<&str> {
@@ -100,7 +109,9 @@ pub fn constant_rows(catalog: &Catalog, columns: &[Attribute], rows: &[Vec<Optio
     };
     let nulls = vec![None; columns.len()];
     let first = rows.first().unwrap_or(&nulls).iter().map(cell).zip(columns).map(typed).collect();
-    let values = build::values([first].into_iter().chain(rows.iter().skip(1).map(|row| row.iter().map(cell).collect())).collect());
+    let values = build::values(
+        [first].into_iter().chain(rows.iter().skip(1).map(|row| row.iter().map(cell).collect())).collect(),
+    );
     let alias = ast::Alias { aliasname: "xds_rows".into(), colnames: build::words(columns.iter().map(|it| &it.name)) };
     let mut query = build::select_all(build::subselect(values, Some(alias), false));
     build::restrict(&mut query.where_clause, Vec::from_iter(rows.is_empty().then(|| build::boolean(false))));

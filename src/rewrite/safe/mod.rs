@@ -9,7 +9,9 @@ mod tests;
 use std::cell::RefCell;
 
 use crate::catalog::types::*;
-use crate::catalog::{Catalog, Coercion, Collation, FIRST_USER_OID, Function, FunctionKind, Oid, SearchPath, Volatility};
+use crate::catalog::{
+    Catalog, Coercion, Collation, FIRST_USER_OID, Function, FunctionKind, Oid, SearchPath, Volatility,
+};
 use crate::sql::ast::{self, AExprKind, SubLinkType, a_const::Val};
 use crate::sql::{Kind, Node, tree};
 use signatures::{Proviso, SIGNATURES};
@@ -125,7 +127,10 @@ impl<'a> SafeClass<'a> {
             (Kind::FuncCall(call), _) => self.call(call, &operands),
             (Kind::SubLink(link), _) => match (link.sub_link_type(), &operands[..]) {
                 (SubLinkType::ExistsSublink, [_]) => truth(),
-                (SubLinkType::AnySublink | SubLinkType::AllSublink, [left, Value { nature: Nature::Several(all), .. }]) => {
+                (
+                    SubLinkType::AnySublink | SubLinkType::AllSublink,
+                    [left, Value { nature: Nature::Several(all), .. }],
+                ) => {
                     let name = if link.oper_name.is_empty() { vec!["="] } else { tree::words(&link.oper_name) };
                     match (&left.nature, &all[..]) {
                         (Nature::Several(_), _) => self.compare(&name, left, operands.last()?),
@@ -149,7 +154,8 @@ impl<'a> SafeClass<'a> {
     /// The value that several become in a UNION, in VALUES or the like.
     pub fn unify(&self, branches: &[Value]) -> Option<Value> {
         let common = self.catalog.common_type(&Vec::from_iter(branches.iter().map(|branch| branch.type_oid)));
-        let converted: Vec<_> = branches.iter().map(|branch| self.convert(branch, common, false)).collect::<Option<_>>()?;
+        let converted: Vec<_> =
+            branches.iter().map(|branch| self.convert(branch, common, false)).collect::<Option<_>>()?;
         let collation = converted.iter().fold(Collation::None, |all, branch| all.meet(branch.collation));
         let nature = if converted.iter().all(Value::is_constant) { Nature::Constant } else { Nature::Varying };
         Some(Value { nature, ..Value::given(common, collation).filter(|_| common != RECORD)? })
@@ -171,10 +177,16 @@ impl<'a> SafeClass<'a> {
         match operation.kind() {
             AexprOp | AexprLike | AexprIlike if listed.is_empty() => self.operator(&name, &[left, right]),
             AexprOp | AexprDistinct | AexprNotDistinct => self.compare(&name, left, right),
-            AexprBetween | AexprBetweenSym | AexprNotBetween | AexprNotBetweenSym => each(&["<", "<=", ">", ">="], listed),
+            AexprBetween | AexprBetweenSym | AexprNotBetween | AexprNotBetweenSym => {
+                each(&["<", "<=", ">", ">="], listed)
+            }
             AexprOpAny | AexprOpAll => {
                 let element = if right.type_oid == UNKNOWN { UNKNOWN } else { self.catalog.element(right.type_oid)? };
-                self.compare(&name, left, &Value { type_oid: element, collation: right.collation, nature: Nature::Varying })
+                self.compare(
+                    &name,
+                    left,
+                    &Value { type_oid: element, collation: right.collation, nature: Nature::Varying },
+                )
             }
             AexprIn if matches!(left.nature, Nature::Several(_)) => each(&name, listed),
             AexprIn => {
@@ -188,8 +200,11 @@ impl<'a> SafeClass<'a> {
                 let is_uniform = typed().all(|kind| typed().all(|other| other.type_oid == kind.type_oid));
                 (is_uniform || kinds.iter().all(Value::is_constant)).then_some(())?;
                 let stand_in = Value { nature: Nature::Constant, ..left.clone() };
-                let common = self.catalog.common_type(&Vec::from_iter([&stand_in].into_iter().chain(&kinds).map(|it| it.type_oid)));
-                let converted: Vec<_> = kinds.iter().map(|kind| self.convert(kind, common, false)).collect::<Option<_>>()?;
+                let common = self
+                    .catalog
+                    .common_type(&Vec::from_iter([&stand_in].into_iter().chain(&kinds).map(|it| it.type_oid)));
+                let converted: Vec<_> =
+                    kinds.iter().map(|kind| self.convert(kind, common, false)).collect::<Option<_>>()?;
                 let collation = converted.iter().fold(Collation::None, |all, entry| all.meet(entry.collation));
                 each(&name, &kinds).and(each(&name, &[Value::given(common, collation)?]))
             }
@@ -220,13 +235,15 @@ impl<'a> SafeClass<'a> {
     }
 
     fn call(&self, call: &ast::FuncCall, operands: &[Value]) -> Option<Value> {
-        let is_plain = call.agg_order.is_empty() && call.agg_filter.is_none() && call.over.is_none() && !call.func_variadic;
+        let is_plain =
+            call.agg_order.is_empty() && call.agg_filter.is_none() && call.over.is_none() && !call.func_variadic;
         let types: Vec<_> = operands.iter().map(|operand| operand.type_oid).collect();
         let [callee] = &self.catalog.best_functions(self.path, call, &types)[..] else { return None };
         let (function, name) = (callee.function, callee.function.name.as_str());
         // A default or a variadic parameter brings an expression of its own, and `name(value)` can be a cast.
         let is_cast = types.len() == 1 && callee.parameters != types && self.catalog.types_named(name).next().is_some();
-        (is_plain && !is_cast && function.variadic.is_none() && function.parameters.len() == types.len()).then_some(())?;
+        (is_plain && !is_cast && function.variadic.is_none() && function.parameters.len() == types.len())
+            .then_some(())?;
         (!call.agg_distinct || operands.iter().all(|operand| self.is_ordered(operand))).then_some(())?;
         self.apply(signatures::Kind::Function, name, function, &callee.parameters, &Vec::from_iter(operands))
     }
@@ -245,7 +262,8 @@ impl<'a> SafeClass<'a> {
         let passed: Vec<_> = passed.map(|(operand, to)| self.convert(operand, to, false)).collect::<Option<_>>()?;
         let inputs = passed.iter().fold(Collation::None, |all, operand| all.meet(operand.collation));
         let type_oid = catalog.result_type(function.result, declared, &types);
-        let result = Value::given(type_oid, catalog.result_collation(type_oid, inputs)).filter(|_| type_oid != RECORD)?;
+        let result =
+            Value::given(type_oid, catalog.result_collation(type_oid, inputs)).filter(|_| type_oid != RECORD)?;
         let with = |nature| Some(Value { nature, ..result.clone() });
 
         let proviso = self.listed(kind, name, function, declared).filter(|_| inputs != Collation::Unknown);
@@ -253,7 +271,9 @@ impl<'a> SafeClass<'a> {
         let listed = match (proviso, &passed[..]) {
             (Some(Proviso::None), _) => with(Nature::Varying),
             (Some(Proviso::Present), []) => with(Nature::Present),
-            (Some(Proviso::OrderedElements), all) if all.iter().all(|it| self.has_ordered_elements(it)) => with(Nature::Varying),
+            (Some(Proviso::OrderedElements), all) if all.iter().all(|it| self.has_ordered_elements(it)) => {
+                with(Nature::Varying)
+            }
             (Some(Proviso::Pattern), [_, pattern]) if catalog.is_deterministic(inputs) => {
                 pattern.pattern_pieces().and(with(Nature::Varying))
             }
@@ -275,12 +295,15 @@ impl<'a> SafeClass<'a> {
             && function.kind == FunctionKind::Plain
             && !function.returns_set
             && passed.iter().all(Value::is_constant);
-        listed.filter(|it| !is_folded || !matches!(it.nature, Nature::Varying)).or(with(Nature::Constant).filter(|_| is_folded))
+        listed
+            .filter(|it| !is_folded || !matches!(it.nature, Nature::Varying))
+            .or(with(Nature::Constant).filter(|_| is_folded))
     }
 
     /// The proviso of the table's entry for this operator or function, if it has one.
     fn listed(&self, kind: signatures::Kind, name: &str, function: &Function, declared: &[Oid]) -> Option<Proviso> {
-        let types: Vec<_> = declared.iter().map(|&oid| Some(&*self.catalog.type_of(oid)?.name)).collect::<Option<_>>()?;
+        let types: Vec<_> =
+            declared.iter().map(|&oid| Some(&*self.catalog.type_of(oid)?.name)).collect::<Option<_>>()?;
         // Only a superuser can make a compiled function.
         (function.is_built_in() || function.is_compiled()).then_some(())?;
         let symbol = (!function.is_built_in()).then_some(function.source.as_str());
@@ -305,10 +328,7 @@ impl<'a> SafeClass<'a> {
 
     /// The type that a cast names.
     pub fn type_named(&self, name: &ast::TypeName) -> Option<Oid> {
-        let words = tree::words(&name.names);
-        let (last, schema) = words.split_last()?;
-        let found = self.path.type_named(self.catalog, schema.last().copied(), last)?;
-        Some(if name.array_bounds.is_empty() { found.oid } else { found.array })
+        self.path.type_in_cast(self.catalog, name)
     }
 
     fn cast(&self, value: &Value, name: &ast::TypeName) -> Option<Value> {
@@ -320,7 +340,8 @@ impl<'a> SafeClass<'a> {
                 self.rely_on(value).and(Some(converted))
             }
             // It cuts or rounds, which can fail, and can leave an escape at the end of a pattern.
-            type_oid => (converted.is_constant() && type_oid < FIRST_USER_OID).then_some(Value { nature: Nature::Constant, ..converted }),
+            type_oid => (converted.is_constant() && type_oid < FIRST_USER_OID)
+                .then_some(Value { nature: Nature::Constant, ..converted }),
         }
     }
 
@@ -335,22 +356,30 @@ impl<'a> SafeClass<'a> {
         // Making a value of a domain tests its constraints, but only once a row asks for the value.
         (catalog.base(to) == to && from != RECORD && catalog.category(to) != b'P').then_some(())?;
         let is_listed = || {
-            let types = [from, to].map(|oid| catalog.type_of(oid).filter(|_| oid < FIRST_USER_OID).map_or("", |it| &it.name));
+            let types =
+                [from, to].map(|oid| catalog.type_of(oid).filter(|_| oid < FIRST_USER_OID).map_or("", |it| &it.name));
             SIGNATURES.iter().any(|signature| signature.covers(signatures::Kind::Cast, "", &types, None))
         };
         match if is_explicit { catalog.explicit_coercion(from, to) } else { catalog.implicit_coercion(from, to)? } {
             // The type `name` cuts a long literal short.
             Coercion::Free if to == NAME && value.is_constant() => with(Nature::Constant),
-            Coercion::Free if value.is_constant() && (from == UNKNOWN || catalog.category(to) == b'S') => with(value.nature.clone()),
+            Coercion::Free if value.is_constant() && (from == UNKNOWN || catalog.category(to) == b'S') => {
+                with(value.nature.clone())
+            }
             Coercion::Free => with(if value.is_constant() { Nature::Constant } else { Nature::Varying }),
             Coercion::Function(function) => match catalog.function(function)? {
-                function if value.is_constant() && function.volatility == Volatility::Immutable => with(Nature::Constant),
+                function if value.is_constant() && function.volatility == Volatility::Immutable => {
+                    with(Nature::Constant)
+                }
                 function => with(Nature::Varying).filter(|_| function.is_built_in() && is_listed()),
             },
             Coercion::Other => match catalog.element(from).zip(catalog.element(to)) {
                 Some((from, to)) => {
                     let nature = if value.is_constant() { Nature::Constant } else { Nature::Varying };
-                    with(self.convert(&Value { type_oid: from, collation: value.collation, nature }, to, is_explicit)?.nature)
+                    with(
+                        self.convert(&Value { type_oid: from, collation: value.collation, nature }, to, is_explicit)?
+                            .nature,
+                    )
                 }
                 None => with(Nature::Varying).filter(|_| is_listed()),
             },

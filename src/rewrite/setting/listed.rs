@@ -130,10 +130,8 @@ pub(super) fn tested_name(environment: &Environment, name: Node) -> Node {
         build::operation(AExprKind::AexprOpAny, lower(), &["pg_catalog", "="], array)
     };
     let matches = |pattern: String| build::built_in(lower(), "~", build::text(&pattern));
-    let listed = LISTED
-        .split(' ')
-        .chain(Setting::ALL.map(Setting::name))
-        .filter(|name| *name != Setting::ClientEncoding.name());
+    let listed =
+        LISTED.split(' ').chain(Setting::ALL.map(Setting::name)).filter(|name| *name != Setting::ClientEncoding.name());
     let family = matches(format!("^({})[^.]*$|^[^.]*({})$", FAMILY_STARTS.join("|"), FAMILY_ENDS.join("|")));
     let closed = [
         matches(format!("^({})", CLOSED_PREFIXES.join("|").replace('.', "[.]"))),
@@ -142,11 +140,8 @@ pub(super) fn tested_name(environment: &Environment, name: Node) -> Node {
     let dotted = build::all([matches("[.]".into()), build::not(build::any(closed))]);
     let allowed = build::any([is_one_of(listed.collect()), family, dotted]);
     let tested = build::case(vec![(allowed, given()), (not_listed("of that name").raised(), build::null())], None);
-    let once = build::offset_zero(build::select(
-        vec![build::target(build::as_text(name), alias)],
-        Vec::new(),
-        Vec::new(),
-    ));
+    let once =
+        build::offset_zero(build::select(vec![build::target(build::as_text(name), alias)], Vec::new(), Vec::new()));
     build::sublink(
         SubLinkType::ExprSublink,
         build::select(

@@ -103,7 +103,9 @@ impl<'s, 'a> Speller<'s, 'a> {
         let is_cast = matches!(node.node, Some(Kind::TypeCast(_)));
         for (slot, operand) in Contents::of(&mut node).unwrap_or_default().operands.into_iter().zip(operands) {
             *slot = match &operand.form {
-                Form::Syntax(parameter, _) if is_cast && self.parameter_type(parameter) == Some(type_oid) => *parameter.clone(),
+                Form::Syntax(parameter, _) if is_cast && self.parameter_type(parameter) == Some(type_oid) => {
+                    *parameter.clone()
+                }
                 _ => self.expression(operand),
             };
         }
@@ -162,7 +164,8 @@ impl<'s, 'a> Speller<'s, 'a> {
                 }
                 // A sub-select that stands for a view lacks its type, and a cast would make a row of an absent one.
                 Some(view) if found.range.is_none() => {
-                    let exists = build::operation(AExprKind::AexprDistinct, build::star(&qualifier), &["="], build::null());
+                    let exists =
+                        build::operation(AExprKind::AexprDistinct, build::star(&qualifier), &["="], build::null());
                     let typed = self.sources.cast_node(build::star(&qualifier), view.row_type).unwrap_or_default();
                     build::case(vec![(exists, typed)], None)
                 }
@@ -186,9 +189,10 @@ impl<'s, 'a> Speller<'s, 'a> {
         let bare = ast::SelectStmt { with_clause, sort_clause, ..bare };
         let spelled = match &query.body {
             Body::Select(select) => self.select(select, bare),
-            Body::Values(rows) => {
-                ast::SelectStmt { values_lists: rows.iter().map(|row| build::list(self.expressions(row))).collect(), ..bare }
-            }
+            Body::Values(rows) => ast::SelectStmt {
+                values_lists: rows.iter().map(|row| build::list(self.expressions(row))).collect(),
+                ..bare
+            },
             Body::Set { operation, keeps_duplicates, sides } => {
                 let [larg, rarg] = sides.each_ref().map(|side| Some(Box::new(self.query(side))));
                 ast::SelectStmt { op: (*operation).into(), all: *keeps_duplicates, larg, rarg, ..bare }
@@ -200,7 +204,8 @@ impl<'s, 'a> Speller<'s, 'a> {
 
     /// A query that has nothing yet but its LIMIT and OFFSET.
     fn limited(&mut self, limit: &Limit, is_fenced: bool) -> ast::SelectStmt {
-        let [limit_count, limit_offset] = [&limit.count, &limit.offset].map(|it| it.as_ref().map(|it| self.expression(it).into()));
+        let [limit_count, limit_offset] =
+            [&limit.count, &limit.offset].map(|it| it.as_ref().map(|it| self.expression(it).into()));
         let option = match limit {
             Limit { with_ties: true, .. } => ast::LimitOption::WithTies,
             _ if limit.is_set() => ast::LimitOption::Count,
@@ -235,7 +240,8 @@ impl<'s, 'a> Speller<'s, 'a> {
     fn lock(&mut self, lock: &Lock) -> Option<Node> {
         let entry = |&source: &SourceId| build::table("", &self.names.name_of(source), None);
         let Lock { strength, wait_policy, .. } = *lock;
-        let clause = ast::LockingClause { locked_rels: lock.sources.iter().map(entry).collect(), strength, wait_policy };
+        let clause =
+            ast::LockingClause { locked_rels: lock.sources.iter().map(entry).collect(), strength, wait_policy };
         (!lock.is_inherited && !lock.sources.is_empty()).then(|| build::node(Kind::LockingClause(clause)))
     }
 
@@ -244,9 +250,11 @@ impl<'s, 'a> Speller<'s, 'a> {
         let mut ctes = Vec::new();
         for query in &with.queries {
             let mut syntax = query.syntax.clone();
-            (syntax.ctename, syntax.ctequery) = (self.names.with_name(query.id), build::boxed(self.statement(&query.body)));
+            (syntax.ctename, syntax.ctequery) =
+                (self.names.with_name(query.id), build::boxed(self.statement(&query.body)));
             if let (Some(cycle), [value, default]) = (&mut syntax.cycle_clause, &query.marks[..]) {
-                [cycle.cycle_mark_value, cycle.cycle_mark_default] = [value, default].map(|it| build::boxed(self.expression(it)));
+                [cycle.cycle_mark_value, cycle.cycle_mark_default] =
+                    [value, default].map(|it| build::boxed(self.expression(it)));
             }
             ctes.push(build::node(Kind::CommonTableExpr(syntax.into())));
         }
@@ -266,7 +274,10 @@ impl<'s, 'a> Speller<'s, 'a> {
                     let name = if let [only] = inside[..] { self.sources.get(only).name.as_str() } else { "xds_zone" };
                     self.names.declare_enclosure(name, &inside);
                 }
-                Member::Table(source, _) | Member::Query(source, _) | Member::With(source, _) | Member::Function(source, _) => {
+                Member::Table(source, _)
+                | Member::Query(source, _)
+                | Member::With(source, _)
+                | Member::Function(source, _) => {
                     self.names.declare(*source, &self.sources.get(*source).name, is_nullable)
                 }
             }
@@ -305,9 +316,12 @@ impl<'s, 'a> Speller<'s, 'a> {
     fn whole(&mut self, group: &Group) -> Node {
         match self.joined(group) {
             (entry, conditions) if conditions.is_empty() => entry,
-            (entry, conditions) => {
-                build::join(JoinType::JoinInner, entry, build::one_row(&self.names.claim("xds_row")), build::all(conditions))
-            }
+            (entry, conditions) => build::join(
+                JoinType::JoinInner,
+                entry,
+                build::one_row(&self.names.claim("xds_row")),
+                build::all(conditions),
+            ),
         }
     }
 
@@ -324,8 +338,22 @@ impl<'s, 'a> Speller<'s, 'a> {
             }
             Member::Enclosure(enclosure) => self.enclosure(enclosure),
             Member::Table(source, sample) => self.table(*source, sample.as_ref()),
-            Member::With(source, id) => build::table("", &self.names.with_name(*id), self.alias(*source, None)),
-            Member::Query(source, query) => build::subselect(self.query(query), self.alias(*source, Some(query)), false),
+            Member::With(source, id) => {
+                // The columns of SEARCH and CYCLE take no aliases, so only as many are given as are needed.
+                let (found, mut alias) = (self.sources.get(*source), self.alias(*source, None).unwrap_or_default());
+                let labels = tree::words(&alias.colnames).into_iter().zip(&found.columns).enumerate();
+                let renamed = labels.filter(|(_, (label, column))| *label != column.name).map(|(at, _)| at + 1).max();
+                alias.colnames.truncate(renamed.unwrap_or(0).max(found.aliases));
+                let name = self.names.with_name(*id);
+                build::table(
+                    "",
+                    &name,
+                    Some(alias).filter(|alias| alias.aliasname != name || !alias.colnames.is_empty()),
+                )
+            }
+            Member::Query(source, query) => {
+                build::subselect(self.query(query), self.alias(*source, Some(query)), false)
+            }
             Member::Function(source, call) => {
                 let (mut entry, mut alias) = (self.expression(call), self.alias(*source, None));
                 match &mut entry.node {
@@ -356,7 +384,10 @@ impl<'s, 'a> Speller<'s, 'a> {
         let table = build::node(Kind::RangeVar(self.range(source)));
         match sample.map(|sample| self.expression(sample).node) {
             Some(Some(Kind::RangeTableSample(sample))) => {
-                build::node(Kind::RangeTableSample(Box::new(ast::RangeTableSample { relation: build::boxed(table), ..*sample })))
+                build::node(Kind::RangeTableSample(Box::new(ast::RangeTableSample {
+                    relation: build::boxed(table),
+                    ..*sample
+                })))
             }
             _ => table,
         }
@@ -367,7 +398,10 @@ impl<'s, 'a> Speller<'s, 'a> {
         let count = self.sources.get(source).columns.len();
         let labels: Vec<_> = (0..count).map(|position| self.names.label(self.sources, source, position)).collect();
         let is_same = query.is_some_and(|query| query.columns.iter().map(|column| &column.name).eq(&labels));
-        Some(ast::Alias { aliasname: self.names.name_of(source), colnames: build::words(labels.iter().filter(|_| !is_same)) })
+        Some(ast::Alias {
+            aliasname: self.names.name_of(source),
+            colnames: build::words(labels.iter().filter(|_| !is_same)),
+        })
     }
 
     fn enclosure(&mut self, enclosure: &Enclosure) -> Node {

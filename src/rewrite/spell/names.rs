@@ -45,8 +45,14 @@ struct Exports {
 
 /// How a column is reached from the SQL at hand.
 pub enum Reach {
-    Direct { name: String, is_nullable: bool },
-    Exported { enclosure: String, label: String },
+    Direct {
+        name: String,
+        is_nullable: bool,
+    },
+    Exported {
+        enclosure: String,
+        label: String,
+    },
     /// Its table is that of a statement which has no FROM, such as CREATE INDEX.
     Outside,
 }
@@ -112,7 +118,8 @@ impl Names {
     pub fn open_enclosure(&mut self, inside: &[SourceId]) -> (String, Vec<(Column, String)>, Mark) {
         let place = inside.first().and_then(|source| self.places.get(source));
         let (name, enclosure) = place.map(|place| (place.name.clone(), place.enclosure)).unwrap_or_default();
-        let exports = enclosure.and_then(|number| self.enclosures.get_mut(number)).map(std::mem::take).unwrap_or_default();
+        let exports =
+            enclosure.and_then(|number| self.enclosures.get_mut(number)).map(std::mem::take).unwrap_or_default();
         self.taken.names.remove(&name);
         (name, exports.columns, self.enter())
     }
@@ -167,7 +174,9 @@ impl Names {
             let is_first: Vec<_> = columns.iter().map(|column| distinct.names.insert(column.name.clone())).collect();
             let read: HashSet<_> = (0..columns.len()).filter(|&at| sources.is_used(source, Field::At(at))).collect();
             let read: HashSet<_> = read.iter().filter_map(|&at| Some(&columns.get(at)?.name)).collect();
-            let label = |(column, is_first): (&crate::rewrite::bind::Attribute, bool)| match is_first || !read.contains(&column.name) {
+            let label = |(column, is_first): (&crate::rewrite::bind::Attribute, bool)| match is_first
+                || !read.contains(&column.name)
+            {
                 true => column.name.clone(),
                 false => distinct.add(&column.name),
             };

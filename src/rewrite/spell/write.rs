@@ -1,7 +1,9 @@
 //! INSERT, UPDATE, DELETE and MERGE.
 
 use super::Speller;
-use crate::rewrite::bind::{Action, Assignment, Body, Change, Conflict, Destination, Expr, Insertion, Search, When, Write};
+use crate::rewrite::bind::{
+    Action, Assignment, Body, Change, Conflict, Destination, Expr, Insertion, Search, When, Write,
+};
 use crate::sql::ast::{self, CmdType, OnConflictAction, OverridingKind};
 use crate::sql::{Kind, Node, build};
 
@@ -39,12 +41,15 @@ impl Speller<'_, '_> {
             })),
             Change::Update(assignments, search) => {
                 let (target_list, (from_clause, where_clause)) = (self.assignments(assignments), self.search(search));
-                let update = ast::UpdateStmt { relation, target_list, where_clause, from_clause, returning_clause, with_clause };
+                let update =
+                    ast::UpdateStmt { relation, target_list, where_clause, from_clause, returning_clause, with_clause };
                 Kind::UpdateStmt(update.into())
             }
             Change::Delete(search) => {
                 let (using_clause, where_clause) = self.search(search);
-                Kind::DeleteStmt(ast::DeleteStmt { relation, using_clause, where_clause, returning_clause, with_clause }.into())
+                Kind::DeleteStmt(
+                    ast::DeleteStmt { relation, using_clause, where_clause, returning_clause, with_clause }.into(),
+                )
             }
             Change::Merge(source, on, whens) => Kind::MergeStmt(Box::new(ast::MergeStmt {
                 merge_when_clauses: whens.iter().map(|when| self.when(when)).collect(),
@@ -91,7 +96,11 @@ impl Speller<'_, '_> {
     }
 
     fn conflict(&mut self, Conflict { inference, assignments, condition }: &Conflict) -> ast::OnConflictClause {
-        let action = if assignments.is_empty() { OnConflictAction::OnconflictNothing } else { OnConflictAction::OnconflictUpdate };
+        let action = if assignments.is_empty() {
+            OnConflictAction::OnconflictNothing
+        } else {
+            OnConflictAction::OnconflictUpdate
+        };
         let infer = match self.optional(inference.as_ref()).and_then(|node| node.node) {
             Some(Kind::InferClause(infer)) => Some(infer),
             _ => None,

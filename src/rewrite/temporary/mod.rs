@@ -151,8 +151,7 @@ impl FromIterator<TemporaryTable> for TemporaryTables {
 /// Without the OIDs, which no rewrite holds. With them, each new table would fill the cache with new entries.
 impl Hash for TemporaryTables {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        for (TemporaryTable { oid: _, name, columns, indexes, has_domain_default, collations }, _) in self.0.values()
-        {
+        for (TemporaryTable { oid: _, name, columns, indexes, has_domain_default, collations }, _) in self.0.values() {
             (name, columns, indexes, has_domain_default, collations).hash(state);
         }
     }

@@ -117,7 +117,8 @@ impl<'a> Definition<'_, 'a> {
                 }
                 // Defaults, checks and indexes would come with functions that nobody has judged.
                 Some(Kind::TableLikeClause(like)) if like.options == 0 => {
-                    for column in self.0.resolve(like.relation.get_or_insert_default())?.iter().flat_map(|t| &t.columns) {
+                    for column in self.0.resolve(like.relation.get_or_insert_default())?.iter().flat_map(|t| &t.columns)
+                    {
                         self.0.stores(column.type_oid)?;
                         columns.push((column.name.clone(), column.type_oid));
                     }
@@ -243,7 +244,9 @@ impl<'a> Definition<'_, 'a> {
             };
             let schema = match () {
                 () if is_own => SCHEMA,
-                () if is_taken(&self.0.environment.rights.rules, name) || is_index && !drop.missing_ok => return Err(not_own("DROP", name)),
+                () if is_taken(&self.0.environment.rights.rules, name) || is_index && !drop.missing_ok => {
+                    return Err(not_own("DROP", name));
+                }
                 // Nothing there can be dropped, so the database gives its usual notice.
                 () if drop.missing_ok => "pg_catalog",
                 () => return Err(Refusal::new("42P01", format!("table \"{name}\" does not exist"))),

@@ -50,7 +50,9 @@ impl Filter<'_> {
 /// The parts of an AND.
 pub fn conjuncts(node: &Node) -> Vec<&Node> {
     match &node.node {
-        Some(Kind::BoolExpr(and)) if and.boolop() == BoolExprType::AndExpr => and.args.iter().flat_map(conjuncts).collect(),
+        Some(Kind::BoolExpr(and)) if and.boolop() == BoolExprType::AndExpr => {
+            and.args.iter().flat_map(conjuncts).collect()
+        }
         _ => vec![node],
     }
 }
@@ -113,7 +115,9 @@ impl Verifier<'_, '_> {
             return Ok(self.tested(test));
         }
         match &node.node {
-            Some(Kind::CoalesceExpr(it)) if it.args.len() == 2 && tree::constant(it.args.last().unwrap_or(node)).is_some() => {
+            Some(Kind::CoalesceExpr(it))
+                if it.args.len() == 2 && tree::constant(it.args.last().unwrap_or(node)).is_some() =>
+            {
                 return Ok(Some(Guard::default()));
             }
             Some(Kind::AExpr(it)) if it.kind() == AExprKind::AexprOp => {}
@@ -125,9 +129,17 @@ impl Verifier<'_, '_> {
             let stated = self.stated(operand).zip(cast_case(operand).and_then(|test| self.tested(test)));
             let (stated, guard) = stated.unzip();
             guards.extend(guard);
-            values.push(if is_plain || guards.len() == 1 && stated.is_none() { self.expression(operand)?.value } else { stated });
+            values.push(if is_plain || guards.len() == 1 && stated.is_none() {
+                self.expression(operand)?.value
+            } else {
+                stated
+            });
         }
-        let is_safe = values.into_iter().collect::<Option<Vec<Value>>>().and_then(|values| self.class.judge(node, values)).is_some();
+        let is_safe = values
+            .into_iter()
+            .collect::<Option<Vec<Value>>>()
+            .and_then(|values| self.class.judge(node, values))
+            .is_some();
         Ok(guards.pop().filter(|_| is_safe && guards.is_empty()))
     }
 
@@ -156,7 +168,8 @@ impl Verifier<'_, '_> {
     pub(super) fn require_predicates(&self, first: usize, clauses: &[Clause]) -> Verdict<()> {
         for (position, entry) in self.scope.from(first) {
             let Some(table) = entry.table.as_ref().filter(|_| entry.is_filtered()) else { continue };
-            let conditions = || clauses.iter().filter(|clause| clause.filters.contains(&position)).flat_map(|it| &it.conditions);
+            let conditions =
+                || clauses.iter().filter(|clause| clause.filters.contains(&position)).flat_map(|it| &it.conditions);
             for filter in &table.filters {
                 // As a join, a predicate would let hidden rows out of the scan.
                 let at_scan = table.is_guarded || table.is_sampled;
@@ -174,11 +187,14 @@ impl Verifier<'_, '_> {
     /// an outer level and has the same parents. `first` is the position of its level's first entry.
     fn is_implied(&self, (entry, first): (&Entry, usize), filter: &Filter, links: &[&[(String, String); 2]]) -> bool {
         let Some(parent) = &filter.rule.parent else { return false };
-        let own: Vec<_> = links.iter().flat_map(|[a, b]| [(a, b), (b, a)]).filter(|(own, _)| own.0 == entry.name).collect();
+        let own: Vec<_> =
+            links.iter().flat_map(|[a, b]| [(a, b), (b, a)]).filter(|(own, _)| own.0 == entry.name).collect();
         own.iter().filter_map(|(_, other)| self.scope.find(&other.0)).any(|(position, other)| {
             let Some(table) = other.table.as_ref().filter(|table| !table.is_guarded) else { return false };
-            let is_linked = |name: &String, key: &String| own.iter().any(|(a, b)| a.1 == *name && b.0 == other.name && b.1 == *key);
-            let is_parent = table.relation.oid == parent.table && table.filters.iter().any(|it| parent.is_passed_by(&it.condition));
+            let is_linked =
+                |name: &String, key: &String| own.iter().any(|(a, b)| a.1 == *name && b.0 == other.name && b.1 == *key);
+            let is_parent =
+                table.relation.oid == parent.table && table.filters.iter().any(|it| parent.is_passed_by(&it.condition));
             let is_sibling = position < first && table.filters.iter().any(|it| it.rule.id == filter.rule.id);
             is_parent && parent.columns.iter().all(|(name, key)| is_linked(name, key))
                 || is_sibling && parent.columns.iter().all(|(name, _)| is_linked(name, name))
@@ -188,23 +204,35 @@ impl Verifier<'_, '_> {
     /// Fails unless the rules' settings are worked out before the level reads a row.
     pub(super) fn require_gate(&self, condition: Option<&Clause>) -> Verdict<()> {
         let holds = |gate| condition.into_iter().flat_map(|clause| &clause.conditions).any(|it| it.held.contains(gate));
-        require(self.settings.as_ref().is_none_or(|(_, gate)| holds(gate)), "the rules' settings are not worked out first")
+        require(
+            self.settings.as_ref().is_none_or(|(_, gate)| holds(gate)),
+            "the rules' settings are not worked out first",
+        )
     }
 
     /// For a level that locks or writes, and has a filtered table. No hidden row leaves its table's scan, and at that
     /// scan the planner may test any condition of the level. So each is safe, or first tests the predicates itself.
     pub(super) fn require_guards(&self, first: usize, clauses: &[Clause]) -> Verdict<()> {
         for (_, entry) in self.scope.from(first) {
-            let is_table = entry.table.as_ref().is_some_and(|table| table.relation.kind != crate::catalog::RelationKind::View);
+            let is_table =
+                entry.table.as_ref().is_some_and(|table| table.relation.kind != crate::catalog::RelationKind::View);
             let is_closed = (is_table || entry.is_fenced || entry.is_projection) && !entry.is_exposed;
             require(is_closed, &format!("{} is neither a table nor fenced", entry.name))?;
         }
-        for (clause, condition) in clauses.iter().flat_map(|clause| clause.conditions.iter().map(move |it| (clause, it))) {
+        for (clause, condition) in
+            clauses.iter().flat_map(|clause| clause.conditions.iter().map(move |it| (clause, it)))
+        {
             require(!condition.seen.is_exposed, "a sub-select with a filtered table has no fence")?;
             let guards = |guard: &Guard| {
                 self.scope.from(clause.sees.start).take(clause.sees.len()).all(|(_, entry)| {
                     let mut held = guard.held.clone();
-                    held.extend(guard.unless_absent.iter().filter(|(name, _)| *name == entry.name).flat_map(|(_, it)| it.clone()));
+                    held.extend(
+                        guard
+                            .unless_absent
+                            .iter()
+                            .filter(|(name, _)| *name == entry.name)
+                            .flat_map(|(_, it)| it.clone()),
+                    );
                     entry.table.iter().flat_map(|table| &table.filters).all(|filter| filter.is_in(&held))
                 })
             };
@@ -216,7 +244,8 @@ impl Verifier<'_, '_> {
 
     /// For a level that no hidden row reaches.
     pub(super) fn require_veils(&mut self, clauses: &[Clause]) -> Verdict<()> {
-        for Seen { value, tells, is_exposed } in clauses.iter().flat_map(|clause| &clause.conditions).map(|it| &it.seen) {
+        for Seen { value, tells, is_exposed } in clauses.iter().flat_map(|clause| &clause.conditions).map(|it| &it.seen)
+        {
             require(!is_exposed, "a sub-select with a filtered table has no fence")?;
             if value.is_none() && *tells {
                 self.loose = Some("an unsafe condition can be tried on the statistics of a filtered table");

@@ -1,11 +1,11 @@
 //! Expressions: whether each is safe, and that it reads no denied field and calls nothing that may not run.
 
 use super::query::Place;
-use super::{Objection, Verdict, Verifier, require};
+use super::{Objection, Verdict, Verifier, require, shape};
 use crate::catalog::types::{BOOL, OPAQUE, UNKNOWN};
 use crate::catalog::{Collation, FIRST_USER_OID, Oid, RelationKind};
 use crate::rewrite::safe::Value;
-use crate::sql::ast::{self, SubLinkType};
+use crate::sql::ast::{self, SubLinkType, a_const::Val};
 use crate::sql::tree::{self, Contents};
 use crate::sql::{Kind, Node, Outline};
 
@@ -55,7 +55,7 @@ impl Verifier<'_, '_> {
             Some(Kind::TypeCast(cast)) => cast.type_name.as_ref().and_then(|name| self.class.type_named(name)),
             _ => None,
         };
-        let is_veil = matches!(&node.node, Some(Kind::CoalesceExpr(it)) if matches!(&it.args[..], [a, b] if is_same_column(a, b)));
+        let is_veil = is_veil(node);
         let contents = Contents::of(node).ok_or_else(|| Objection("an expression is of an unknown kind".into()))?;
         let mut operands = Vec::new();
         for operand in contents.operands {
@@ -64,7 +64,8 @@ impl Verifier<'_, '_> {
                 _ => self.expression(operand)?,
             });
         }
-        let types: Vec<_> = operands.iter().map(|it| it.value.as_ref().map_or(OPAQUE, |value| value.type_oid)).collect();
+        let types: Vec<_> =
+            operands.iter().map(|it| it.value.as_ref().map_or(OPAQUE, |value| value.type_oid)).collect();
         self.require_callable(node, &types)?;
         // The planner estimates nothing by the columns of these sub-selects.
         let is_opaque = matches!(&node.node, Some(Kind::SubLink(link))
@@ -96,7 +97,8 @@ impl Verifier<'_, '_> {
             // It could be a column, or the whole row, of any entry.
             let all = || self.scope.entries.iter();
             let mut denying = all().filter(|entry| !entry.denied().is_empty());
-            let is_denied = denying.any(|entry| name.is_none_or(|name| entry.name == name || entry.denied().contains(&name)));
+            let is_denied =
+                denying.any(|entry| name.is_none_or(|name| entry.name == name || entry.denied().contains(&name)));
             require(!is_denied, "a bare name may mean a denied field")?;
             return Ok(Seen { tells: self.protects && all().any(|entry| entry.columns.tell()), ..Seen::default() });
         };
@@ -107,7 +109,7 @@ impl Verifier<'_, '_> {
         require(is_open || entry.denied().is_empty(), "a denied field is read without its mask")?;
         Ok(match column {
             Some(column) => Seen { value: column.value.clone(), tells: column.tells, is_exposed: false },
-            None => Seen { tells: name.is_some() && entry.columns.rest == Some(true), ..Seen::default() },
+            None => Seen { tells: entry.columns.tell(), ..Seen::default() },
         })
     }
 
@@ -117,11 +119,16 @@ impl Verifier<'_, '_> {
         let meant: Vec<_> = match &node.node {
             Some(Kind::FuncCall(call)) => {
                 let count = call.args.len() + if call.agg_within_group { call.agg_order.len() } else { 0 };
-                catalog.best_functions(path, call, types.get(..count).unwrap_or_default()).iter().map(|it| it.function).collect()
+                catalog
+                    .best_functions(path, call, types.get(..count).unwrap_or_default())
+                    .iter()
+                    .map(|it| it.function)
+                    .collect()
             }
             Some(Kind::AExpr(operation)) if operation.kind() == ast::AExprKind::AexprOp => {
                 let name = tree::words(&operation.name);
-                let has_custom = catalog.operators_named(name.last().unwrap_or(&"")).iter().any(|it| it.function >= FIRST_USER_OID);
+                let has_custom =
+                    catalog.operators_named(name.last().unwrap_or(&"")).iter().any(|it| it.function >= FIRST_USER_OID);
                 let best = if has_custom { catalog.best_operators(path, &name, types) } else { Vec::new() };
                 best.iter().filter_map(|operator| catalog.function(operator.function)).collect()
             }
@@ -146,12 +153,20 @@ impl Verifier<'_, '_> {
     /// Whether the select list of a zone's own level may hold it although it is not safe: a mask, a whole row, or any
     /// column of the zone's only table. That list is computed for the rows that the zone puts out, and for no others.
     pub(super) fn is_late_output(&self, node: &Node, first: usize) -> bool {
-        let entry = |node: &Node| self.scope.find(tree::column_words(node)?.first()?).filter(|(at, _)| *at >= first).map(|(_, it)| it);
+        let entry = |node: &Node| {
+            self.scope.find(tree::column_words(node)?.first()?).filter(|(at, _)| *at >= first).map(|(_, it)| it)
+        };
         let is_alone = self.scope.entries.len() == first + 1;
         let is_stored = |node: &Node| {
-            let Some(table) = entry(node).and_then(|entry| entry.table.as_ref()).map(|table| table.relation) else { return false };
-            let is_read = |column: &&crate::catalog::Column| tree::is_star(node) || tree::column_words(node).is_some_and(|it| it.last() == Some(&&*column.name));
-            is_alone || table.kind != RelationKind::View && table.columns.iter().filter(is_read).all(|it| it.generated != crate::catalog::Generated::Virtual)
+            let Some(table) = entry(node).and_then(|entry| entry.table.as_ref()).map(|table| table.relation) else {
+                return false;
+            };
+            let is_read = |column: &&crate::catalog::Column| {
+                tree::is_star(node) || tree::column_words(node).is_some_and(|it| it.last() == Some(&&*column.name))
+            };
+            is_alone
+                || table.kind != RelationKind::View
+                    && table.columns.iter().filter(is_read).all(|it| it.generated != crate::catalog::Generated::Virtual)
         };
         let is_late = |node: &Option<Box<Node>>| node.as_deref().is_some_and(|node| self.is_late_output(node, first));
         match &node.node {
@@ -159,7 +174,10 @@ impl Verifier<'_, '_> {
             Some(Kind::ColumnRef(_)) => is_stored(node),
             Some(Kind::RowExpr(row)) => row.args.iter().all(|field| self.is_late_output(field, first)),
             Some(Kind::TypeCast(cast)) => {
-                let is_row = cast.arg.as_deref().is_some_and(|it| tree::is_star(it) || matches!(it.node, Some(Kind::RowExpr(_))));
+                let is_row = cast
+                    .arg
+                    .as_deref()
+                    .is_some_and(|it| tree::is_star(it) || matches!(it.node, Some(Kind::RowExpr(_))));
                 is_row && is_late(&cast.arg)
             }
             // `CASE WHEN NOT t.tableoid IS NULL THEN … END`, under an outer join.
@@ -185,6 +203,9 @@ pub fn absent_table(node: &Node) -> Option<&str> {
     }
 }
 
-fn is_same_column(a: &Node, b: &Node) -> bool {
-    tree::column_words(a).is_some() && tree::column_words(a) == tree::column_words(b)
+/// Whether it is `coalesce(x, x)` or `coalesce(x, false)`. The planner neither reduces those to `x` nor looks into them.
+fn is_veil(node: &Node) -> bool {
+    let Some(Kind::CoalesceExpr(coalesce)) = &node.node else { return false };
+    let [first, second] = &coalesce.args[..] else { return false };
+    matches!(tree::constant(second), Some(Val::Boolval(_))) || shape(first) == shape(second)
 }

@@ -73,7 +73,8 @@ pub fn verify(sql: String, terms: &Terms) -> Verdict<Verified> {
         let mut tree = parse_statement(&sql).map_err(|error| Objection(error.0))?;
         let mut verifier = Verifier::new(terms, &untyped);
         let verdict = verifier.statement(&mut tree);
-        let unsure: Vec<_> = verifier.casts.iter().filter(|(_, uses)| uses.len() > 1).map(|(number, _)| *number).collect();
+        let unsure: Vec<_> =
+            verifier.casts.iter().filter(|(_, uses)| uses.len() > 1).map(|(number, _)| *number).collect();
         if unsure.is_empty() || !untyped.is_empty() {
             verdict?;
             require(!verifier.protects || verifier.loose.is_none(), verifier.loose.unwrap_or_default())?;
@@ -117,12 +118,28 @@ impl<'t, 'a> Verifier<'t, 'a> {
             (shape(&build::node(Kind::CommonTableExpr(query.into()))), shape(&gate))
         });
         let (class, scope, casts) = (SafeClass::new(catalog, &environment.path), Scope::default(), HashMap::new());
-        Self { terms, rights, catalog, class, scope, protects: false, loose: None, casts, untyped, settings, has_settings_query: false, in_view: false }
+        Self {
+            terms,
+            rights,
+            catalog,
+            class,
+            scope,
+            protects: false,
+            loose: None,
+            casts,
+            untyped,
+            settings,
+            has_settings_query: false,
+            in_view: false,
+        }
     }
 
     fn statement(&mut self, node: &mut Node) -> Verdict<()> {
         let is_temporary = |range: &Option<ast::RangeVar>| {
-            require(range.as_ref().is_some_and(|it| it.schemaname == "pg_temp" || it.relpersistence == "t"), "a permanent table is changed")
+            require(
+                range.as_ref().is_some_and(|it| it.schemaname == "pg_temp" || it.relpersistence == "t"),
+                "a permanent table is changed",
+            )
         };
         match node.node.as_mut() {
             Some(Kind::SelectStmt(select)) => {
@@ -133,7 +150,9 @@ impl<'t, 'a> Verifier<'t, 'a> {
                 first.into_clause.iter().try_for_each(|into| is_temporary(&into.rel))?;
                 self.query(select, query::Place { is_outermost: true, ..Default::default() }).map(drop)
             }
-            Some(Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_)) => self.write(node).map(drop),
+            Some(Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_)) => {
+                self.write(node).map(drop)
+            }
             Some(Kind::ExplainStmt(explain)) => self.statement(explain.query.get_or_insert_default()),
             Some(Kind::DeclareCursorStmt(declare)) => self.statement(declare.query.get_or_insert_default()),
             Some(Kind::CreateTableAsStmt(create)) => {
@@ -141,8 +160,12 @@ impl<'t, 'a> Verifier<'t, 'a> {
                 self.statement(create.query.get_or_insert_default())
             }
             Some(Kind::CopyStmt(copy)) => self.copy(copy),
-            Some(Kind::CallStmt(call)) => self.outside(&mut Node { node: call.funccall.take().map(Kind::FuncCall) }).map(drop),
-            Some(Kind::ExecuteStmt(execute)) => execute.params.iter_mut().try_for_each(|value| self.outside(value).map(drop)),
+            Some(Kind::CallStmt(call)) => {
+                self.outside(&mut Node { node: call.funccall.take().map(Kind::FuncCall) }).map(drop)
+            }
+            Some(Kind::ExecuteStmt(execute)) => {
+                execute.params.iter_mut().try_for_each(|value| self.outside(value).map(drop))
+            }
             // What they hold can have no sub-select, and so reads no other table.
             Some(Kind::CreateStmt(create)) => is_temporary(&create.relation),
             Some(Kind::IndexStmt(index)) => is_temporary(&index.relation),
@@ -172,11 +195,24 @@ impl<'t, 'a> Verifier<'t, 'a> {
     fn copy(&mut self, copy: &mut ast::CopyStmt) -> Verdict<()> {
         require(copy.filename.is_empty() && !copy.is_program, "COPY names a file or a program")?;
         let Some(range) = &copy.relation else { return self.statement(copy.query.get_or_insert_default()) };
-        let (command, listed) = (if copy.is_from { Command::Insert } else { Command::Select }, tree::words(&copy.attlist));
+        let (command, listed) =
+            (if copy.is_from { Command::Insert } else { Command::Select }, tree::words(&copy.attlist));
         let mut entry = self.table(range, command)?;
         if let Some(table) = &entry.table {
-            let all: Vec<_> = table.relation.columns.iter().filter(|it| it.generated == crate::catalog::Generated::No).map(|it| &*it.name).collect();
-            let assigned = if !copy.is_from { &[][..] } else if listed.is_empty() { &all } else { &listed };
+            let all: Vec<_> = table
+                .relation
+                .columns
+                .iter()
+                .filter(|it| it.generated == crate::catalog::Generated::No)
+                .map(|it| &*it.name)
+                .collect();
+            let assigned = if !copy.is_from {
+                &[][..]
+            } else if listed.is_empty() {
+                &all
+            } else {
+                &listed
+            };
             let is_whole = self.restrictions(table.relation, copy.is_from, command, assigned)?.is_empty();
             require(is_whole && (copy.is_from || table.denied.is_empty()), "COPY names a table that has rules")?;
         }

@@ -62,21 +62,34 @@ impl<'a> Verifier<'_, 'a> {
         };
         let is_plain = select.with_clause.is_none() || self.scope.with_queries.len() == first_with;
         if shown.is_exposed && (select.larg.is_some() || !select.values_lists.is_empty()) {
-            require(shown.is_safe && (!is_boundary || self.settings.is_none()), "a set operation in a zone is not of the safe class")?;
+            require(
+                shown.is_safe && (!is_boundary || self.settings.is_none()),
+                "a set operation in a zone is not of the safe class",
+            )?;
         }
-        require(!shown.is_exposed || is_boundary || is_counted && is_plain, "a sub-select in a zone has an unsafe LIMIT or a WITH")?;
+        require(
+            !shown.is_exposed || is_boundary || is_counted && is_plain,
+            "a sub-select in a zone has an unsafe LIMIT or a WITH",
+        )?;
         self.scope.truncate(first);
         self.scope.with_queries.truncate(first_with);
-        Ok(Shown { is_safe: shown.is_safe && is_counted && is_plain, is_exposed: shown.is_exposed && !is_boundary, ..shown })
+        Ok(Shown {
+            is_safe: shown.is_safe && is_counted && is_plain,
+            is_exposed: shown.is_exposed && !is_boundary,
+            ..shown
+        })
     }
 
     pub(super) fn with(&mut self, clause: &mut Option<ast::WithClause>) -> Verdict<()> {
         let Some(ast::WithClause { ctes, recursive, location: _ }) = clause else { return Ok(()) };
         let is_top = self.scope.entries.is_empty() && self.scope.with_queries.is_empty() && !self.has_settings_query;
-        let has_settings = is_top && self.settings.as_ref().is_some_and(|(query, _)| ctes.first().is_some_and(|it| shape(it) == *query));
+        let has_settings = is_top
+            && self.settings.as_ref().is_some_and(|(query, _)| ctes.first().is_some_and(|it| shape(it) == *query));
         self.has_settings_query |= has_settings;
         let queries = ctes.iter_mut().skip(usize::from(has_settings)).map(|query| match &mut query.node {
-            Some(Kind::CommonTableExpr(query)) if self.settings.is_none() || query.ctename != SETTINGS => Ok(&mut **query),
+            Some(Kind::CommonTableExpr(query)) if self.settings.is_none() || query.ctename != SETTINGS => {
+                Ok(&mut **query)
+            }
             _ => Err(Objection("a WITH query is not understood".into())),
         });
         let (queries, first) = (queries.collect::<Verdict<Vec<_>>>()?, self.scope.with_queries.len());
@@ -92,7 +105,8 @@ impl<'a> Verifier<'_, 'a> {
                 }
                 write => self.write(write.ok_or_else(|| Objection("a WITH query is empty".into()))?)?,
             };
-            let marks = query.cycle_clause.iter_mut().flat_map(|it| [&mut it.cycle_mark_value, &mut it.cycle_mark_default]);
+            let marks =
+                query.cycle_clause.iter_mut().flat_map(|it| [&mut it.cycle_mark_value, &mut it.cycle_mark_default]);
             marks.flatten().try_for_each(|mark| self.outside(mark).map(drop))?;
             let own = (query.ctename.clone(), Columns::unknown(tells));
             match self.scope.with_queries.get_mut(first + position) {
@@ -109,17 +123,28 @@ impl<'a> Verifier<'_, 'a> {
         let (left, right) = (self.query(left, place)?, self.query(right, place)?);
         let both = |(a, b): (&Column, &Column)| {
             let values = a.value.clone().zip(b.value.clone()).filter(|(a, b)| a.type_oid == b.type_oid);
-            Column { name: a.name.clone(), value: values.and_then(|(a, b)| self.class.unify(&[a, b])), tells: a.tells || b.tells }
+            Column {
+                name: a.name.clone(),
+                value: values.and_then(|(a, b)| self.class.unify(&[a, b])),
+                tells: a.tells || b.tells,
+            }
         };
         let columns = match left.columns.rest.or(right.columns.rest) {
-            None => Columns { known: left.columns.known.iter().zip(&right.columns.known).map(both).collect(), rest: None },
+            None => {
+                Columns { known: left.columns.known.iter().zip(&right.columns.known).map(both).collect(), rest: None }
+            }
             Some(_) => Columns::unknown(left.columns.tell() || right.columns.tell()),
         };
         let only_appends = select.op() == SetOperation::SetopUnion && select.all && select.sort_clause.is_empty();
-        let is_ordered = |it: &Column| it.value.as_ref().is_some_and(|value| only_appends || self.class.is_ordered(value));
+        let is_ordered =
+            |it: &Column| it.value.as_ref().is_some_and(|value| only_appends || self.class.is_ordered(value));
         let is_safe = left.is_safe && right.is_safe && columns.rest.is_none() && columns.known.iter().all(is_ordered);
         let keys = self.keys(select.sort_clause.iter_mut(), &columns)?;
-        Ok(Shown { is_safe: is_safe && keys.value.is_some(), is_exposed: left.is_exposed || right.is_exposed || keys.is_exposed, columns })
+        Ok(Shown {
+            is_safe: is_safe && keys.value.is_some(),
+            is_exposed: left.is_exposed || right.is_exposed || keys.is_exposed,
+            columns,
+        })
     }
 
     fn values(&mut self, select: &mut ast::SelectStmt) -> Verdict<Shown> {
@@ -135,12 +160,18 @@ impl<'a> Verifier<'_, 'a> {
         }
         for (position, cells) in cells.into_iter().enumerate() {
             let tells = cells.iter().any(|cell| cell.tells);
-            let value = cells.into_iter().map(|cell| cell.value).collect::<Option<Vec<_>>>().and_then(|all| self.class.unify(&all));
+            let value = cells
+                .into_iter()
+                .map(|cell| cell.value)
+                .collect::<Option<Vec<_>>>()
+                .and_then(|all| self.class.unify(&all));
             let value = value.and_then(|value| value.as_column(self.catalog));
             shown.columns.known.push(Column { name: format!("column{}", position + 1), value, tells });
         }
         let keys = self.keys(select.sort_clause.iter_mut(), &shown.columns)?;
-        let is_safe = keys.value.is_some() && shown.columns.rest.is_none() && shown.columns.known.iter().all(|it| it.value.is_some());
+        let is_safe = keys.value.is_some()
+            && shown.columns.rest.is_none()
+            && shown.columns.known.iter().all(|it| it.value.is_some());
         Ok(Shown { is_safe, is_exposed: shown.is_exposed || keys.is_exposed, ..shown })
     }
 
@@ -168,7 +199,8 @@ impl<'a> Verifier<'_, 'a> {
                     vec![seen.value]
                 }
             };
-            let is_ordered = values.iter().all(|value| value.as_ref().is_some_and(|value| self.class.is_ordered(value)));
+            let is_ordered =
+                values.iter().all(|value| value.as_ref().is_some_and(|value| self.class.is_ordered(value)));
             all.value = all.value.filter(|_| is_plain && is_ordered);
         }
         Ok(all)
@@ -178,7 +210,9 @@ impl<'a> Verifier<'_, 'a> {
     pub(super) fn outputs(&mut self, entries: &mut [Node], first: usize) -> Verdict<(Columns, bool)> {
         let (mut columns, mut is_exposed) = (Columns::default(), false);
         for entry in entries {
-            let Some(Kind::ResTarget(entry)) = &mut entry.node else { return Err(Objection("a select list is not understood".into())) };
+            let Some(Kind::ResTarget(entry)) = &mut entry.node else {
+                return Err(Objection("a select list is not understood".into()));
+            };
             let node = entry.val.get_or_insert_default();
             let name = Some(entry.name.clone()).filter(|name| !name.is_empty()).or_else(|| tree::column_name(node));
             let seen = self.expression(node)?;
@@ -188,7 +222,10 @@ impl<'a> Verifier<'_, 'a> {
                 Some(name) => columns.known.push(Column { name, value, tells: seen.tells }),
                 None => {
                     let starred = tree::column_words(node).and_then(|words| self.scope.find(words.last()?));
-                    let tells = starred.map_or_else(|| self.scope.from(first).any(|(_, it)| it.columns.tell()), |(_, it)| it.columns.tell());
+                    let tells = starred.map_or_else(
+                        || self.scope.from(first).any(|(_, it)| it.columns.tell()),
+                        |(_, it)| it.columns.tell(),
+                    );
                     columns.rest = Some(columns.rest == Some(true) || seen.tells || tells);
                 }
             }
@@ -197,11 +234,18 @@ impl<'a> Verifier<'_, 'a> {
     }
 
     fn select(&mut self, select: &mut ast::SelectStmt, place: Place, first: usize) -> Verdict<Shown> {
-        let mut locks = Locks { all: place.is_locked, names: Vec::new(), is_guarded: place.is_locked || !select.locking_clause.is_empty() };
+        let mut locks = Locks {
+            all: place.is_locked,
+            names: Vec::new(),
+            is_guarded: place.is_locked || !select.locking_clause.is_empty(),
+        };
         for clause in &select.locking_clause {
-            let listed = if let Some(Kind::LockingClause(clause)) = &clause.node { &clause.locked_rels[..] } else { &[] };
+            let listed =
+                if let Some(Kind::LockingClause(clause)) = &clause.node { &clause.locked_rels[..] } else { &[] };
             locks.all |= listed.is_empty();
-            locks.names.extend(listed.iter().filter_map(|it| if let Some(Kind::RangeVar(it)) = &it.node { Some(it.relname.clone()) } else { None }));
+            locks.names.extend(listed.iter().filter_map(|it| {
+                if let Some(Kind::RangeVar(it)) = &it.node { Some(it.relname.clone()) } else { None }
+            }));
         }
         let mut clauses = Vec::new();
         select.from_clause.iter_mut().try_for_each(|entry| self.entry(entry, &locks, &mut clauses))?;
@@ -213,41 +257,67 @@ impl<'a> Verifier<'_, 'a> {
         select.window_clause.iter_mut().try_for_each(|window| self.outside(window).map(drop))?;
         self.require_predicates(first, &clauses)?;
 
-        let (entries, seen) = (self.scope.entries.get(first..).unwrap_or_default().iter(), || clauses.iter().flat_map(|it| &it.conditions).map(|it| &it.seen));
-                let has_filtered = entries.clone().any(Entry::is_filtered);
-        let parts_expose = entries.clone().any(|it| it.is_exposed) || outputs_expose || keys.is_exposed || seen().chain(&having).any(|it| it.is_exposed);
-        let is_rest_safe = keys.value.is_some() && seen().chain(&having).all(|it| it.value.is_some()) && select.window_clause.is_empty() && !locks.is_guarded;
-        let is_safe = is_rest_safe && entries.clone().all(|it| it.is_safe) && columns.rest.is_none() && columns.known.iter().all(|it| it.value.is_some());
-        let (is_fenced, is_exposed) = (select.limit_offset.is_some(), !locks.is_guarded && (has_filtered || parts_expose));
+        let (entries, seen) = (self.scope.entries.get(first..).unwrap_or_default().iter(), || {
+            clauses.iter().flat_map(|it| &it.conditions).map(|it| &it.seen)
+        });
+        let has_filtered = entries.clone().any(Entry::is_filtered);
+        let parts_expose = entries.clone().any(|it| it.is_exposed)
+            || outputs_expose
+            || keys.is_exposed
+            || seen().chain(&having).any(|it| it.is_exposed);
+        let is_rest_safe = keys.value.is_some()
+            && seen().chain(&having).all(|it| it.value.is_some())
+            && select.window_clause.is_empty()
+            && !locks.is_guarded;
+        let is_safe = is_rest_safe
+            && entries.clone().all(|it| it.is_safe)
+            && columns.rest.is_none()
+            && columns.known.iter().all(|it| it.value.is_some());
+        let (is_fenced, is_exposed) =
+            (select.limit_offset.is_some(), !locks.is_guarded && (has_filtered || parts_expose));
         if is_exposed {
             // A table that is not safe beside others can be alone in a zone. A sampled one fails, or not, at its start.
             let is_alone = is_fenced && self.scope.entries.len() == first + 1 && has_filtered;
             let is_sampled = entries.clone().any(|it| it.table.as_ref().is_some_and(|table| table.is_sampled));
-            let are_members = if is_alone { !is_sampled || clauses.iter().all(Clause::has_only_rules) } else { entries.clone().all(|it| it.is_safe) };
+            let are_members = if is_alone {
+                !is_sampled || clauses.iter().all(Clause::has_only_rules)
+            } else {
+                entries.clone().all(|it| it.is_safe)
+            };
             let is_late = |(entry, column): (&Node, &Column)| match &entry.node {
-                Some(Kind::ResTarget(entry)) => column.value.is_some() || entry.val.as_deref().is_some_and(|it| self.is_late_output(it, first)),
+                Some(Kind::ResTarget(entry)) => {
+                    column.value.is_some() || entry.val.as_deref().is_some_and(|it| self.is_late_output(it, first))
+                }
                 _ => false,
             };
-            let are_outputs = is_fenced && columns.rest.is_none() && select.target_list.iter().zip(&columns.known).all(is_late);
-            require(is_safe || is_rest_safe && are_members && are_outputs, "a zone holds what is not of the safe class")?;
+            let are_outputs =
+                is_fenced && columns.rest.is_none() && select.target_list.iter().zip(&columns.known).all(is_late);
+            require(
+                is_safe || is_rest_safe && are_members && are_outputs,
+                "a zone holds what is not of the safe class",
+            )?;
             if is_fenced || place.is_outermost {
                 self.require_gate(clauses.last())?;
             }
         } else if has_filtered {
-            require((is_fenced || place.is_outermost) && !outputs_expose && !keys.is_exposed, "a query that locks has no fence")?;
+            require(
+                (is_fenced || place.is_outermost) && !outputs_expose && !keys.is_exposed,
+                "a query that locks has no fence",
+            )?;
             require(!self.can_sort_by_index(select)?, "an index may compute an unsafe sort key")?;
             self.require_guards(first, &clauses).and(self.require_gate(clauses.last()))?;
         } else {
             require(!parts_expose, "a sub-select with a filtered table has no fence")?;
             self.require_veils(&clauses)?;
-            // The planner moves a HAVING without an aggregate to WHERE, but does not look into COALESCE.
-            let is_opaque = matches!(select.having_clause.as_deref().and_then(|it| it.node.as_ref()), Some(Kind::CoalesceExpr(it)) if it.args.len() == 2);
-            if having.is_some_and(|it| it.value.is_none() && it.tells) && !is_opaque {
+            // The planner moves a HAVING without an aggregate to WHERE.
+            if having.is_some_and(|it| it.value.is_none() && it.tells) {
                 self.loose = Some("an unsafe HAVING can be tried on the statistics of a filtered table");
             }
         }
         // What a fenced query has worked out is a plain value to the query around it.
-        for (column, entry) in columns.known.iter_mut().zip(&select.target_list).filter(|(it, _)| is_fenced && it.value.is_none()) {
+        for (column, entry) in
+            columns.known.iter_mut().zip(&select.target_list).filter(|(it, _)| is_fenced && it.value.is_none())
+        {
             let Some(Kind::ResTarget(entry)) = &entry.node else { continue };
             column.value = entry.val.as_deref().and_then(|it| self.stated(it)?.as_column(self.catalog));
         }
@@ -260,7 +330,8 @@ impl<'a> Verifier<'_, 'a> {
             let mut key = if let Some(Kind::SortBy(sort)) = &key.node { sort.node.as_deref() } else { None };
             if let Some(Val::Ival(position)) = key.and_then(tree::constant) {
                 let entry = usize::try_from(position.ival - 1).ok().and_then(|at| select.target_list.get(at));
-                key = entry.and_then(|it| if let Some(Kind::ResTarget(it)) = &it.node { it.val.as_deref() } else { None });
+                key = entry
+                    .and_then(|it| if let Some(Kind::ResTarget(it)) = &it.node { it.val.as_deref() } else { None });
             }
             if let Some(operator @ Node { node: Some(Kind::AExpr(_)) }) = key
                 && self.expression(&mut operator.clone())?.value.is_none()
@@ -273,7 +344,9 @@ impl<'a> Verifier<'_, 'a> {
 
     /// An entry of FROM. The conditions of its joins go to `clauses`.
     pub(super) fn entry(&mut self, node: &mut Node, locks: &Locks, clauses: &mut Vec<Clause>) -> Verdict<()> {
-        let is_locked = |alias: &Option<ast::Alias>, name: &str| locks.all || locks.names.iter().any(|it| it == alias.as_ref().map_or(name, |it| &it.aliasname));
+        let is_locked = |alias: &Option<ast::Alias>, name: &str| {
+            locks.all || locks.names.iter().any(|it| it == alias.as_ref().map_or(name, |it| &it.aliasname))
+        };
         let (alias, mut entry) = match &mut node.node {
             Some(Kind::JoinExpr(join)) => {
                 let first = self.scope.entries.len();
@@ -290,10 +363,20 @@ impl<'a> Verifier<'_, 'a> {
                 }
                 return self.clause(join.quals.as_deref_mut(), first, filters).map(|clause| clauses.push(clause));
             }
-            Some(Kind::RangeVar(range)) => (range.alias.clone(), self.named(range, is_locked(&range.alias, &range.relname))?),
+            Some(Kind::RangeVar(range)) => {
+                (range.alias.clone(), self.named(range, is_locked(&range.alias, &range.relname))?)
+            }
             Some(Kind::RangeTableSample(sample)) => {
-                let Some(Kind::RangeVar(range)) = sample.relation.take().and_then(|it| it.node) else { return Err(Objection("a sample has no table".into())) };
-                require(matches!(tree::words(&sample.method)[..], ["bernoulli" | "system"] | ["pg_catalog", "bernoulli" | "system"]), "a sample counts rows")?;
+                let Some(Kind::RangeVar(range)) = sample.relation.take().and_then(|it| it.node) else {
+                    return Err(Objection("a sample has no table".into()));
+                };
+                require(
+                    matches!(
+                        tree::words(&sample.method)[..],
+                        ["bernoulli" | "system"] | ["pg_catalog", "bernoulli" | "system"]
+                    ),
+                    "a sample counts rows",
+                )?;
                 self.outside(node)?;
                 let mut entry = self.named(&range, is_locked(&range.alias, &range.relname))?;
                 entry.table.iter_mut().for_each(|table| table.is_sampled = true);
@@ -305,10 +388,14 @@ impl<'a> Verifier<'_, 'a> {
                 };
                 let place = Place { is_outermost: false, is_locked: is_locked(&subselect.alias, "") };
                 let Shown { columns, is_safe, is_exposed } = self.query(select, place)?;
-                let is_projection = select.from_clause.is_empty() && select.where_clause.is_none() && select.having_clause.is_none();
+                let is_projection =
+                    select.from_clause.is_empty() && select.where_clause.is_none() && select.having_clause.is_none();
                 let is_projection = is_projection && select.larg.is_none() && select.values_lists.is_empty();
                 let is_fenced = select.limit_offset.is_some();
-                (subselect.alias.clone(), Entry { columns, is_safe, is_exposed, is_fenced, is_projection, ..Entry::default() })
+                (
+                    subselect.alias.clone(),
+                    Entry { columns, is_safe, is_exposed, is_fenced, is_projection, ..Entry::default() },
+                )
             }
             Some(Kind::RangeFunction(function)) => (function.alias.clone(), self.function(node)?),
             Some(Kind::RangeTableFunc(function)) => (function.alias.clone(), self.function(node)?),
@@ -330,13 +417,23 @@ impl<'a> Verifier<'_, 'a> {
     fn function(&mut self, node: &mut Node) -> Verdict<Entry<'a>> {
         let mut columns = Columns::unknown(false);
         let seen = match &mut node.node {
-            Some(Kind::RangeFunction(ast::RangeFunction { functions, coldeflist, ordinality, .. })) if functions.len() == 1 && coldeflist.is_empty() => {
-                let mut pair = functions.iter_mut().flat_map(|pair| tree::Contents::of(pair).unwrap_or_default().operands);
+            Some(Kind::RangeFunction(ast::RangeFunction { functions, coldeflist, ordinality, .. }))
+                if functions.len() == 1 && coldeflist.is_empty() =>
+            {
+                let mut pair =
+                    functions.iter_mut().flat_map(|pair| tree::Contents::of(pair).unwrap_or_default().operands);
                 let seen = pair.next().map(|call| self.outside(call)).transpose()?.unwrap_or_default();
-                let value = seen.value.as_ref().filter(|it| self.catalog.fields(it.type_oid).is_none()).and_then(|it| it.as_column(self.catalog));
+                let value = seen
+                    .value
+                    .as_ref()
+                    .filter(|it| self.catalog.fields(it.type_oid).is_none())
+                    .and_then(|it| it.as_column(self.catalog));
                 if value.is_some() && pair.all(|definitions| definitions.node.is_none()) {
                     let values = [value].into_iter().chain(ordinality.then(|| Value::given(INT8, Collation::None)));
-                    columns = Columns { known: values.map(|value| Column { value, ..Column::default() }).collect(), rest: None };
+                    columns = Columns {
+                        known: values.map(|value| Column { value, ..Column::default() }).collect(),
+                        rest: None,
+                    };
                 }
                 seen
             }
@@ -363,7 +460,13 @@ impl<'a> Verifier<'_, 'a> {
         Ok(Entry { name, columns, ..Entry::default() })
     }
 
-    pub(super) fn restrictions(&self, table: &'a Relation, with_children: bool, command: Command, assigned: &[&str]) -> Verdict<Restrictions<'a>> {
+    pub(super) fn restrictions(
+        &self,
+        table: &'a Relation,
+        with_children: bool,
+        command: Command,
+        assigned: &[&str],
+    ) -> Verdict<Restrictions<'a>> {
         if self.terms.rulebook.environment.temporary.owns(table) {
             return Ok(Restrictions::default());
         }
@@ -373,39 +476,67 @@ impl<'a> Verifier<'_, 'a> {
 
     /// The entry for a relation on which the statement runs `command`.
     pub(super) fn table(&mut self, range: &ast::RangeVar, command: Command) -> Verdict<Entry<'a>> {
-        let (temporary, name) = (&self.terms.rulebook.environment.temporary, range.alias.as_ref().map_or(&range.relname, |it| &it.aliasname));
+        let (temporary, name) = (
+            &self.terms.rulebook.environment.temporary,
+            range.alias.as_ref().map_or(&range.relname, |it| &it.aliasname),
+        );
         if range.schemaname == "pg_temp" && self.terms.staging == Some(&range.relname) {
             return Ok(Entry { name: name.clone(), columns: Columns::unknown(false), ..Entry::default() });
         }
         let relation = temporary.find(Some(&range.schemaname), &range.relname);
-        let relation = relation.or_else(|| self.catalog.table(&TableName { schema: range.schemaname.clone(), name: range.relname.clone() }));
-        let relation = relation.ok_or_else(|| Objection(format!("{}.{} is not known", range.schemaname, range.relname)))?;
+        let relation = relation.or_else(|| {
+            self.catalog.table(&TableName { schema: range.schemaname.clone(), name: range.relname.clone() })
+        });
+        let relation =
+            relation.ok_or_else(|| Objection(format!("{}.{} is not known", range.schemaname, range.relname)))?;
         let conditions = self.restrictions(relation, range.inh, command, &[])?.filters;
         let filters = self.filters(relation, name, conditions)?;
         let trims = self.rights.trimmed(relation);
-        let denied: Vec<_> = trims.iter().filter_map(|trim| Some(relation.columns.get(trim.position)?.name.as_str())).collect();
-        let tells = !filters.is_empty() || command == Command::Insert && !self.restrictions(relation, true, Command::Select, &[]).is_ok_and(|it| it.filters.is_empty());
+        let denied: Vec<_> =
+            trims.iter().filter_map(|trim| Some(relation.columns.get(trim.position)?.name.as_str())).collect();
+        let tells = !filters.is_empty()
+            || command == Command::Insert
+                && !self.restrictions(relation, true, Command::Select, &[]).is_ok_and(|it| it.filters.is_empty());
         self.protects |= !filters.is_empty() || !denied.is_empty();
         self.require_plain_view(relation, command)?;
 
         let is_view = relation.kind == RelationKind::View;
         let own = relation.columns.iter().enumerate().map(|(position, column)| {
             let value = Value::given(column.type_oid, temporary.collation(self.catalog, relation, position));
-            Column { name: column.name.clone(), value: value.filter(|_| !is_view && column.generated != Generated::Virtual), tells }
+            Column {
+                name: column.name.clone(),
+                value: value.filter(|_| !is_view && column.generated != Generated::Virtual),
+                tells,
+            }
         });
         let system = [("tableoid", OID), ("ctid", TID), ("xmin", XID), ("xmax", XID), ("cmin", CID), ("cmax", CID)];
-        let system = system.map(|(name, oid)| Column { name: name.into(), value: Value::given(oid, Collation::None), tells: false });
+        let system = system.map(|(name, oid)| Column {
+            name: name.into(),
+            value: Value::given(oid, Collation::None),
+            tells: false,
+        });
         let columns = Columns { known: own.chain(system.into_iter().filter(|_| !is_view)).collect(), rest: None };
-        let is_safe = matches!(relation.kind, RelationKind::Table | RelationKind::Partitioned | RelationKind::MaterializedView);
+        let is_safe =
+            matches!(relation.kind, RelationKind::Table | RelationKind::Partitioned | RelationKind::MaterializedView);
         let table = Table { relation, filters, denied, is_sampled: false, is_locked: false, is_guarded: false };
         Ok(Entry { name: name.clone(), columns, table: Some(table), is_safe, ..Entry::default() })
     }
 
     /// The texts that `conditions` must have on the entry called `name`.
-    pub(super) fn filters(&self, relation: &Relation, name: &str, conditions: Vec<Condition<'a>>) -> Verdict<Vec<Filter<'a>>> {
+    pub(super) fn filters(
+        &self,
+        relation: &Relation,
+        name: &str,
+        conditions: Vec<Condition<'a>>,
+    ) -> Verdict<Vec<Filter<'a>>> {
         let filter = |condition: Condition<'a>| {
-            let rule = self.terms.rulebook.find(relation, &condition).ok_or_else(|| Objection(format!("{name} lacks a rule")))?;
-            let forms = [false, true].map(|for_one_row| conjuncts(&rule.text(name, for_one_row)).into_iter().map(shape).collect());
+            let rule = self
+                .terms
+                .rulebook
+                .find(relation, &condition)
+                .ok_or_else(|| Objection(format!("{name} lacks a rule")))?;
+            let forms = [false, true]
+                .map(|for_one_row| conjuncts(&rule.text(name, for_one_row)).into_iter().map(shape).collect());
             Ok(Filter { condition, rule, forms })
         };
         conditions.into_iter().map(filter).collect()
@@ -415,7 +546,10 @@ impl<'a> Verifier<'_, 'a> {
     fn require_plain_view(&mut self, view: &Relation, command: Command) -> Verdict<()> {
         let Some(definition) = &view.view else { return Ok(()) };
         let is_view = view.kind == RelationKind::View;
-        require(!is_view || command == Command::Select || command == Command::Update || command.is_left_to_trigger(view), "a view is written by its name")?;
+        require(
+            !is_view || command == Command::Select || command == Command::Update || command.is_left_to_trigger(view),
+            "a view is written by its name",
+        )?;
         let Ok(Node { node: Some(Kind::SelectStmt(mut query)) }) = parse_statement(&definition.definition) else {
             return Err(Objection(format!("{} has no definition", view.name)));
         };
@@ -427,10 +561,14 @@ impl<'a> Verifier<'_, 'a> {
 
     /// Brings an entry into sight, and with it the rules on its rows.
     pub(super) fn declare(&mut self, entry: Entry<'a>) {
-        let marked = entry.name.strip_prefix(view_marker(0).trim_end_matches('0')).and_then(|rest| rest.split('_').next()?.parse().ok());
+        let marked = entry
+            .name
+            .strip_prefix(view_marker(0).trim_end_matches('0'))
+            .and_then(|rest| rest.split('_').next()?.parse().ok());
         let relation = entry.table.as_ref().map(|table| table.relation.oid).or(marked);
         let known = entry.table.iter().flat_map(|table| &table.filters);
-        let mut rules: Vec<_> = known.clone().flat_map(|filter| filter.forms.concat()).map(|part| (part, false)).collect();
+        let mut rules: Vec<_> =
+            known.clone().flat_map(|filter| filter.forms.concat()).map(|part| (part, false)).collect();
         for (rule, is_mask) in relation.map(|oid| self.terms.rulebook.rules_on(oid)).unwrap_or_default() {
             if is_mask {
                 rules.push((shape(&rule.text(&entry.name, false)), true));

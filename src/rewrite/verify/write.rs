@@ -71,7 +71,8 @@ impl<'a> Verifier<'_, 'a> {
         let table = entry.table.as_mut().ok_or_else(|| Objection("a write's target is not known".into()))?;
         (table.is_locked, table.is_guarded) = (true, true);
         let (relation, name) = (table.relation, entry.name.clone());
-        let is_table = relation.view.is_none() || relation.instead_of != 0 || relation.kind != crate::catalog::RelationKind::View;
+        let is_table =
+            relation.view.is_none() || relation.instead_of != 0 || relation.kind != crate::catalog::RelationKind::View;
         require(is_table && !relation.has_rules, "a write goes to other tables than it names")?;
         self.declare(entry);
         Ok(Target { relation, range, name, position })
@@ -80,7 +81,8 @@ impl<'a> Verifier<'_, 'a> {
     /// Brings the target's row into sight under further names.
     fn other_rows(&mut self, target: &Target<'a>, names: &[&str], command: Command) -> Verdict<()> {
         for name in names.iter().filter(|name| **name == "excluded" || self.catalog.server.version >= 180_000) {
-            let entry = self.table(&ast::RangeVar { alias: crate::sql::build::alias(name), ..target.range.clone() }, command)?;
+            let entry =
+                self.table(&ast::RangeVar { alias: crate::sql::build::alias(name), ..target.range.clone() }, command)?;
             // They are no scans, and only the masks apply to them.
             let table = entry.table.map(|table| super::scope::Table { filters: Vec::new(), ..table });
             self.declare(Entry { table, ..entry });
@@ -89,10 +91,15 @@ impl<'a> Verifier<'_, 'a> {
     }
 
     fn duties(&mut self, target: &Target<'a>, command: Command, assigned: &[&str]) -> Verdict<Duties<'a>> {
-        let found = self.restrictions(target.relation, target.range.inh || command == Command::Insert, command, assigned)?;
+        let found =
+            self.restrictions(target.relation, target.range.inh || command == Command::Insert, command, assigned)?;
         self.protects |= !found.is_empty();
         let filters = |conditions| self.filters(target.relation, &target.name, conditions);
-        Ok(Duties { filters: filters(found.filters)?, old_row: filters(found.old_row_checks)?, new_row: filters(found.new_row_checks)? })
+        Ok(Duties {
+            filters: filters(found.filters)?,
+            old_row: filters(found.old_row_checks)?,
+            new_row: filters(found.new_row_checks)?,
+        })
     }
 
     /// The parts of rules that hold if `node` has been evaluated without an error, for a row that `command` wrote.
@@ -103,7 +110,9 @@ impl<'a> Verifier<'_, 'a> {
             match (is_for(test, &target.name, command), &test.node) {
                 (Some(true), _) => return held.into_iter().chain(self.asserted(result, target, command)).collect(),
                 (Some(false), _) => {}
-                (_, Some(Kind::BooleanTest(test))) if test.booltesttype() == BoolTestType::IsNotTrue && Refusal::is_raised_by(result) => {
+                (_, Some(Kind::BooleanTest(test)))
+                    if test.booltesttype() == BoolTestType::IsNotTrue && Refusal::is_raised_by(result) =>
+                {
                     held.extend(test.arg.iter().flat_map(|tested| self.held(tested)))
                 }
                 _ if position == 0 => return self.asserted(test, target, command),
@@ -116,7 +125,9 @@ impl<'a> Verifier<'_, 'a> {
     /// The parts of rules that hold if `node` is true.
     fn ensured(&self, node: &Node, target: &Target, command: Command) -> Held {
         match first_test(node) {
-            Some((test, result)) => [test, result].into_iter().flat_map(|part| self.ensured(part, target, command)).collect(),
+            Some((test, result)) => {
+                [test, result].into_iter().flat_map(|part| self.ensured(part, target, command)).collect()
+            }
             None => self.held(node).into_iter().chain(self.asserted(node, target, command)).collect(),
         }
     }
@@ -125,18 +136,34 @@ impl<'a> Verifier<'_, 'a> {
         values(list).flat_map(|value| self.asserted(value, target, command)).collect()
     }
 
-    fn require_stored(&self, checks: &[Filter], returning: &Option<ast::ReturningClause>, target: &Target, command: Command) -> Verdict<()> {
+    fn require_stored(
+        &self,
+        checks: &[Filter],
+        returning: &Option<ast::ReturningClause>,
+        target: &Target,
+        command: Command,
+    ) -> Verdict<()> {
         let list = returning.as_ref().map_or(&[][..], |clause| &clause.exprs);
         all_in(checks, &self.asserted_by(list, target, command), "a written row is not checked")
     }
 
     /// With CURRENT OF the row may be a hidden one, so each value that names a column must check it first.
-    fn require_checked_first(&mut self, filters: &[Filter], list: &mut [Node], target: &Target, command: Command) -> Verdict<()> {
+    fn require_checked_first(
+        &mut self,
+        filters: &[Filter],
+        list: &mut [Node],
+        target: &Target,
+        command: Command,
+    ) -> Verdict<()> {
         all_in(filters, &self.asserted_by(list, target, command), "the row of CURRENT OF is not checked")?;
         for entry in list.iter_mut().filter(|_| !filters.is_empty()) {
-            let is_checked = all_in(filters, &self.asserted_by(std::slice::from_ref(entry), target, command), "").is_ok();
+            let is_checked =
+                all_in(filters, &self.asserted_by(std::slice::from_ref(entry), target, command), "").is_ok();
             let has_steps = entries(std::slice::from_ref(entry)).any(|it| it.indirection.iter().any(names_column));
-            require(is_checked && !has_steps || !names_column(entry), "a value may read the row of CURRENT OF before its check")?;
+            require(
+                is_checked && !has_steps || !names_column(entry),
+                "a value may read the row of CURRENT OF before its check",
+            )?;
         }
         Ok(())
     }
@@ -157,14 +184,18 @@ impl<'a> Verifier<'_, 'a> {
             self.require_guards(first, &clauses)?;
             self.require_gate(clauses.last()).or_else(|objection| if has_cursor { Ok(()) } else { Err(objection) })?;
         } else {
-            require(!self.scope.from(first).any(|(_, entry)| entry.is_exposed), "a sub-select with a filtered table has no fence")?;
+            require(
+                !self.scope.from(first).any(|(_, entry)| entry.is_exposed),
+                "a sub-select with a filtered table has no fence",
+            )?;
             self.require_veils(&clauses)?;
         }
         Ok(has_cursor)
     }
 
     fn update(&mut self, update: &mut ast::UpdateStmt) -> Verdict<()> {
-        let ast::UpdateStmt { relation, target_list, where_clause, from_clause, returning_clause, with_clause } = update;
+        let ast::UpdateStmt { relation, target_list, where_clause, from_clause, returning_clause, with_clause } =
+            update;
         self.with(with_clause)?;
         let (command, target) = (Command::Update, self.target(relation, Command::Update)?);
         let duties = self.duties(&target, command, &Vec::from_iter(entries(target_list).map(|it| it.name.as_str())))?;
@@ -191,7 +222,15 @@ impl<'a> Verifier<'_, 'a> {
     }
 
     fn insert(&mut self, insert: &mut ast::InsertStmt) -> Verdict<()> {
-        let ast::InsertStmt { relation, cols, select_stmt, on_conflict_clause, returning_clause, with_clause, r#override: _ } = insert;
+        let ast::InsertStmt {
+            relation,
+            cols,
+            select_stmt,
+            on_conflict_clause,
+            returning_clause,
+            with_clause,
+            r#override: _,
+        } = insert;
         self.with(with_clause)?;
         let (mut rows, mut width) = (Vec::new(), 0);
         if let Some(Kind::SelectStmt(query)) = select_stmt.as_mut().and_then(|query| query.node.as_mut()) {
@@ -203,14 +242,27 @@ impl<'a> Verifier<'_, 'a> {
         let inserted = self.duties(&target, Command::Insert, &inserted_columns(target.relation, cols, &rows, width))?;
         self.expressions(cols)?;
         self.require_stored(&inserted.new_row, returning_clause, &target, Command::Insert)?;
-        if let Some(ast::OnConflictClause { infer, target_list, where_clause, .. }) = on_conflict_clause.as_deref_mut() {
+        if let Some(ast::OnConflictClause { infer, target_list, where_clause, .. }) = on_conflict_clause.as_deref_mut()
+        {
             self.outside(&mut Node { node: infer.take().map(Kind::InferClause) })?;
             if !target_list.is_empty() {
-                let updated = self.duties(&target, Command::Update, &Vec::from_iter(entries(target_list).map(|it| it.name.as_str())))?;
+                let updated = self.duties(
+                    &target,
+                    Command::Update,
+                    &Vec::from_iter(entries(target_list).map(|it| it.name.as_str())),
+                )?;
                 // The row that it meets may be a hidden one, so that check comes before all else.
                 let condition = where_clause.as_deref().cloned().unwrap_or_default();
-                all_in(&updated.filters, &self.asserted(&condition, &target, Command::Update), "an upsert does not check the row that it meets")?;
-                all_in(&updated.old_row, &self.ensured(&condition, &target, Command::Update), "a changed row is not checked")?;
+                all_in(
+                    &updated.filters,
+                    &self.asserted(&condition, &target, Command::Update),
+                    "an upsert does not check the row that it meets",
+                )?;
+                all_in(
+                    &updated.old_row,
+                    &self.ensured(&condition, &target, Command::Update),
+                    "a changed row is not checked",
+                )?;
                 self.require_stored(&updated.new_row, returning_clause, &target, Command::Update)?;
                 self.other_rows(&target, &["excluded"], Command::Insert)?;
                 self.expressions(target_list.iter_mut().chain(where_clause.as_deref_mut()))?;
@@ -220,13 +272,23 @@ impl<'a> Verifier<'_, 'a> {
     }
 
     fn merge(&mut self, merge: &mut ast::MergeStmt) -> Verdict<()> {
-        let ast::MergeStmt { relation, source_relation, join_condition, merge_when_clauses, returning_clause, with_clause } = merge;
+        let ast::MergeStmt {
+            relation,
+            source_relation,
+            join_condition,
+            merge_when_clauses,
+            returning_clause,
+            with_clause,
+        } = merge;
         self.with(with_clause)?;
         let (target, mut clauses) = (self.target(relation, Command::Select)?, Vec::new());
         let (first, readable) = (target.position, self.duties(&target, Command::Select, &[])?.filters);
         self.entry(source_relation.get_or_insert_default(), &Locks::of_write(), &mut clauses)?;
         // ON leaves out no row of the source, which therefore has its own zones.
-        require(!self.scope.from(first + 1).any(|(_, it)| it.is_filtered() || it.is_exposed), "the source of a MERGE has no fence")?;
+        require(
+            !self.scope.from(first + 1).any(|(_, it)| it.is_filtered() || it.is_exposed),
+            "the source of a MERGE has no fence",
+        )?;
         clauses.push(self.clause(join_condition.as_deref_mut(), first, first..first + 1)?);
         self.require_predicates(first, &clauses)?;
         if readable.is_empty() {
@@ -237,15 +299,27 @@ impl<'a> Verifier<'_, 'a> {
             require(is_settled, "a condition of a MERGE may come before a rule that reads a setting")?;
         }
         for when in merge_when_clauses {
-            let Some(Kind::MergeWhenClause(when)) = &mut when.node else { return Err(Objection("a WHEN is not understood".into())) };
+            let Some(Kind::MergeWhenClause(when)) = &mut when.node else {
+                return Err(Objection("a WHEN is not understood".into()));
+            };
             let condition = when.condition.as_deref().cloned().unwrap_or_default();
             if when.match_kind() == MergeMatchKind::MergeWhenNotMatchedBySource && !readable.is_empty() {
                 // Hidden rows reach the join, decide how much of the source is read, and meet this condition.
-                let is_stored = |entry: &Entry| entry.table.iter().flat_map(|it| &it.relation.columns).all(|it| it.generated != Generated::Virtual);
-                require(self.scope.from(first).all(|(at, it)| (it.is_safe || at == first) && is_stored(it)), "the source of a MERGE is not of the safe class")?;
+                let is_stored = |entry: &Entry| {
+                    entry.table.iter().flat_map(|it| &it.relation.columns).all(|it| it.generated != Generated::Virtual)
+                };
+                require(
+                    self.scope.from(first).all(|(at, it)| (it.is_safe || at == first) && is_stored(it)),
+                    "the source of a MERGE is not of the safe class",
+                )?;
                 let test = first_test(&condition).map_or(&condition, |(test, _)| test);
-                let is_alone = matches!(test.node, Some(Kind::BooleanTest(_))) && self.expression(&mut test.clone())?.value.is_some();
-                require(is_alone, "NOT MATCHED BY SOURCE starts with more than the predicates").and(all_in(&readable, &self.held(test), "NOT MATCHED BY SOURCE lacks a predicate"))?;
+                let is_alone = matches!(test.node, Some(Kind::BooleanTest(_)))
+                    && self.expression(&mut test.clone())?.value.is_some();
+                require(is_alone, "NOT MATCHED BY SOURCE starts with more than the predicates").and(all_in(
+                    &readable,
+                    &self.held(test),
+                    "NOT MATCHED BY SOURCE lacks a predicate",
+                ))?;
             }
             self.action(when, &condition, &target, &readable, returning_clause)?;
             self.expressions(when.target_list.iter_mut().chain(&mut when.values).chain(when.condition.as_deref_mut()))?;
@@ -253,9 +327,19 @@ impl<'a> Verifier<'_, 'a> {
         self.other_rows(&target, &["old", "new"], Command::Select)
     }
 
-    fn action(&mut self, when: &ast::MergeWhenClause, condition: &Node, target: &Target<'a>, readable: &[Filter], returning: &Option<ast::ReturningClause>) -> Verdict<()> {
+    fn action(
+        &mut self,
+        when: &ast::MergeWhenClause,
+        condition: &Node,
+        target: &Target<'a>,
+        readable: &[Filter],
+        returning: &Option<ast::ReturningClause>,
+    ) -> Verdict<()> {
         let (command, assigned) = match when.command_type() {
-            CmdType::CmdInsert => (Command::Insert, inserted_columns(target.relation, &when.target_list, &[&when.values], when.values.len())),
+            CmdType::CmdInsert => (
+                Command::Insert,
+                inserted_columns(target.relation, &when.target_list, &[&when.values], when.values.len()),
+            ),
             CmdType::CmdUpdate => (Command::Update, entries(&when.target_list).map(|it| it.name.as_str()).collect()),
             CmdType::CmdDelete => (Command::Delete, Vec::new()),
             _ => return Ok(()),
@@ -263,13 +347,25 @@ impl<'a> Verifier<'_, 'a> {
         let Duties { mut filters, old_row, mut new_row } = self.duties(target, command, &assigned)?;
         // An updated row has passed its filters, and passes them again if nothing that they read can change.
         let is_steady = |name: &String| {
-            !assigned.contains(&name.as_str()) && target.relation.column(name).is_some_and(|it| matches!(it.generated, Generated::No | Generated::Identity))
+            !assigned.contains(&name.as_str())
+                && target
+                    .relation
+                    .column(name)
+                    .is_some_and(|it| matches!(it.generated, Generated::No | Generated::Identity))
         };
         let has_trigger = self.catalog.family(target.relation).iter().any(|table| table.changes_updates);
-        new_row.retain(|check| has_trigger || !filters.iter().any(|it| it.rule.id == check.rule.id) || !check.rule.reads.iter().all(is_steady));
+        new_row.retain(|check| {
+            has_trigger
+                || !filters.iter().any(|it| it.rule.id == check.rule.id)
+                || !check.rule.reads.iter().all(is_steady)
+        });
         filters.retain(|filter| readable.iter().all(|read| read.rule.id != filter.rule.id));
         let held = self.ensured(condition, target, command);
-        all_in(&filters, &held, "a changed row is not checked").and(all_in(&old_row, &held, "a changed row is not checked"))?;
+        all_in(&filters, &held, "a changed row is not checked").and(all_in(
+            &old_row,
+            &held,
+            "a changed row is not checked",
+        ))?;
         self.require_stored(&new_row, returning, target, command)
     }
 }
@@ -287,8 +383,12 @@ fn is_for(test: &Node, target: &str, command: Command) -> Option<bool> {
     let (left, right) = (equal.lexpr.as_deref()?, tree::constant(equal.rexpr.as_deref()?)?);
     (tree::words(&equal.name) == ["pg_catalog", "="] && equal.kind() == ast::AExprKind::AexprOp).then_some(())?;
     match (&left.node, right) {
-        (Some(Kind::MergeSupportFunc(_)), Val::Sval(action)) => Some(action.sval == format!("{command:?}").to_uppercase()),
-        (_, Val::Ival(zero)) if zero.ival == 0 && tree::column_words(left)? == [target, "xmax"] => Some(command == Command::Insert),
+        (Some(Kind::MergeSupportFunc(_)), Val::Sval(action)) => {
+            Some(action.sval == format!("{command:?}").to_uppercase())
+        }
+        (_, Val::Ival(zero)) if zero.ival == 0 && tree::column_words(left)? == [target, "xmax"] => {
+            Some(command == Command::Insert)
+        }
         _ => None,
     }
 }
@@ -299,9 +399,19 @@ fn cells(row: &Node) -> &[Node] {
 
 /// The columns that get a value other than DEFAULT. Without a list, they are the table's first `width`.
 fn inserted_columns<'n>(table: &'n Relation, listed: &'n [Node], rows: &[&[Node]], width: usize) -> Vec<&'n str> {
-    let implied = table.columns.iter().take(if listed.is_empty() { width } else { 0 }).map(|column| column.name.as_str());
-    let is_default = |at: usize| !rows.is_empty() && rows.iter().all(|row| matches!(row.get(at), Some(Node { node: Some(Kind::SetToDefault(_)) })));
-    entries(listed).map(|it| it.name.as_str()).chain(implied).enumerate().filter(|(at, _)| !is_default(*at)).map(|(_, name)| name).collect()
+    let implied =
+        table.columns.iter().take(if listed.is_empty() { width } else { 0 }).map(|column| column.name.as_str());
+    let is_default = |at: usize| {
+        !rows.is_empty()
+            && rows.iter().all(|row| matches!(row.get(at), Some(Node { node: Some(Kind::SetToDefault(_)) })))
+    };
+    entries(listed)
+        .map(|it| it.name.as_str())
+        .chain(implied)
+        .enumerate()
+        .filter(|(at, _)| !is_default(*at))
+        .map(|(_, name)| name)
+        .collect()
 }
 
 /// Whether it may name a column. A sub-select without FROM and WHERE, such as `(SELECT 1, 2)`, is looked into.
@@ -310,8 +420,10 @@ fn names_column(node: &Node) -> bool {
         Some(Kind::ColumnRef(_)) => true,
         Some(Kind::SelectStmt(select)) => {
             let rest = ast::SelectStmt { target_list: Vec::new(), ..(**select).clone() };
-            rest != crate::sql::build::select(Vec::new(), Vec::new(), Vec::new()) || select.target_list.iter().any(names_column)
+            rest != crate::sql::build::select(Vec::new(), Vec::new(), Vec::new())
+                || select.target_list.iter().any(names_column)
         }
-        _ => Contents::of(&mut node.clone()).is_none_or(|contents| contents.operands.into_iter().any(|it| names_column(it))),
+        _ => Contents::of(&mut node.clone())
+            .is_none_or(|contents| contents.operands.into_iter().any(|it| names_column(it))),
     }
 }

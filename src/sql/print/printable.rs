@@ -44,8 +44,3 @@ pub fn boolean_operand(operand: &mut Node) {
 pub fn is_using_alias(name: &str) -> bool {
     identifier(name) == name
 }
-
-/// Whether the node can be the operand of any other. Under AND or a minus sign, the parser merges some with it.
-pub fn is_operand(node: &Node) -> bool {
-    !matches!(node.node, Some(Kind::BoolExpr(_) | Kind::AConst(_)))
-}

@@ -26,13 +26,16 @@ impl<'a> Typing<'a> {
             self.demands.makes(found.oid);
             self.convert(value, found.oid);
         }
-        let is_field = matches!(types[..], [row] if [OPAQUE, RECORD].contains(&row) || catalog.field(row, name).is_some());
-        if best.is_empty() && as_type.is_none() && !is_field && !matches!(origin, Origin::Body | Origin::Administrator) {
+        let is_field =
+            matches!(types[..], [row] if [OPAQUE, RECORD].contains(&row) || catalog.field(row, name).is_some());
+        if best.is_empty() && as_type.is_none() && !is_field && !matches!(origin, Origin::Body | Origin::Administrator)
+        {
             self.require_schema(schema)?;
             let label = |&oid: &Oid| catalog.type_label(if oid == OPAQUE { UNKNOWN } else { oid });
             let types: Vec<_> = types.iter().map(label).collect();
             let message = format!("function {}({}) does not exist", names.join("."), types.join(", "));
-            let hint = "No function matches the given name and argument types. You might need to add explicit type casts.";
+            let hint =
+                "No function matches the given name and argument types. You might need to add explicit type casts.";
             return Err(Refusal::new("42883", message).hint(hint));
         }
         let demand = self.demand_overloads(call, &best, exact.filter(|_| best.len() == 1), &types)?;
@@ -50,7 +53,8 @@ impl<'a> Typing<'a> {
                 value.into_iter().for_each(|value| self.settle(value, target));
             }
         }
-        let results: Vec<_> = best.iter().map(|it| catalog.result_type(it.function.result, &it.parameters, &types)).collect();
+        let results: Vec<_> =
+            best.iter().map(|it| catalog.result_type(it.function.result, &it.parameters, &types)).collect();
         let result = results.first().copied().filter(|first| results.iter().all(|other| other == first));
         // PostgreSQL can prefer the cast to a function that is not an exact match.
         let result = result.filter(|&result| as_type.is_none_or(|found| found.oid == result)).unwrap_or(OPAQUE);
@@ -88,11 +92,13 @@ impl<'a> Typing<'a> {
         };
         let ruled_out = namesakes.iter().filter(is_ruled_out).map(|other| other.function.oid).collect();
         let overload = |it: &Candidate<'a>| Overload { schema: &it.function.schema, function: it.function };
-        let (all, chosen): (Vec<_>, Vec<_>) = (namesakes.iter().map(overload).collect(), best.iter().map(overload).collect());
+        let (all, chosen): (Vec<_>, Vec<_>) =
+            (namesakes.iter().map(overload).collect(), best.iter().map(overload).collect());
         best.iter().flat_map(|it| &it.parameters).for_each(|&parameter| self.demands.computes_with(catalog, parameter));
 
         // Of several schemas that could be meant, a view's definition leaves only `pg_catalog` unnamed.
-        if let ([name], Some(first), Origin::View | Origin::Files) = (&tree::words(&call.funcname)[..], chosen.first(), origin)
+        if let ([name], Some(first), Origin::View | Origin::Files) =
+            (&tree::words(&call.funcname)[..], chosen.first(), origin)
             && all.iter().any(|other| other.schema != "pg_catalog")
         {
             if origin == Origin::Files && chosen.iter().any(|other| other.schema != first.schema) {

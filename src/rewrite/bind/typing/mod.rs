@@ -254,7 +254,9 @@ impl<'a> Typing<'a> {
                     // Subscripts that follow each other are those of one array.
                     let whole = catalog.base(*array.get_or_insert(type_oid));
                     let element = catalog.element(whole);
-                    step.operands_mut().iter_mut().for_each(|bound| self.assign(bound, element.map_or(OPAQUE, |_| INT4)));
+                    step.operands_mut()
+                        .iter_mut()
+                        .for_each(|bound| self.assign(bound, element.map_or(OPAQUE, |_| INT4)));
                     type_oid = element.map_or(OPAQUE, |element| if is_slice { whole } else { element });
                 }
                 _ => {}

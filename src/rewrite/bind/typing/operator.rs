@@ -92,7 +92,8 @@ impl<'a> Typing<'a> {
 
     /// `left IN (query)` and its like, where the query's columns have `types`.
     pub(super) fn membership(&mut self, link: &mut ast::SubLink, left: &mut Expr, types: &[Oid]) -> Refusable<Typed> {
-        let column = |position: usize| Expr { type_oid: types.get(position).copied().unwrap_or(OPAQUE), ..Expr::default() };
+        let column =
+            |position: usize| Expr { type_oid: types.get(position).copied().unwrap_or(OPAQUE), ..Expr::default() };
         let mut right = match left.kind() {
             Some(Kind::RowExpr(_)) => {
                 Expr::syntax(build::row(Vec::new()), (0..left.operands().len()).map(column).collect(), OPAQUE)
@@ -118,7 +119,13 @@ impl<'a> Typing<'a> {
     }
 
     /// Compares two values, or two row constructors field by field.
-    fn comparison(&mut self, name: &mut Vec<Node>, may_pin: bool, left: &mut Expr, right: &mut Expr) -> Refusable<Applied> {
+    fn comparison(
+        &mut self,
+        name: &mut Vec<Node>,
+        may_pin: bool,
+        left: &mut Expr,
+        right: &mut Expr,
+    ) -> Refusable<Applied> {
         let is_row = |side: &Expr| matches!(side.kind(), Some(Kind::RowExpr(_)));
         if is_row(left) && is_row(right) && left.operands().len() == right.operands().len() {
             for (a, b) in left.operands_mut().iter_mut().zip(right.operands_mut()) {
@@ -148,7 +155,8 @@ impl<'a> Typing<'a> {
         self.doubts_catalog |= best.is_empty() && origin == Origin::Client;
 
         // An exact match is certain, unless the path can change before the operator is looked up.
-        let is_certain = matches!(best[..], [only] if only.operands == assumed_operands(types)) && origin != Origin::Body;
+        let is_certain =
+            matches!(best[..], [only] if only.operands == assumed_operands(types)) && origin != Origin::Body;
         let all = match is_certain {
             true => chosen.clone(),
             false => catalog.viable_operators(&words, types).iter().filter_map(overload).collect(),
@@ -161,7 +169,8 @@ impl<'a> Typing<'a> {
         {
             let for_client = catalog.best_operators(self.context.client_path, &words, types);
             if !for_client.iter().map(|it| std::ptr::from_ref(*it)).eq(best.iter().map(|it| std::ptr::from_ref(*it))) {
-                let Some(first) = best.first().filter(|first| may_pin && best.iter().all(|it| it.schema == first.schema))
+                let Some(first) =
+                    best.first().filter(|first| may_pin && best.iter().all(|it| it.schema == first.schema))
                 else {
                     let message = format!("search_path changes what the operator {symbol} means in a policy or a view");
                     return Err(Refusal::unsupported(message, "Let search_path start with the schema public."));

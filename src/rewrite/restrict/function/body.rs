@@ -31,7 +31,11 @@ pub fn demands<'a>(
 ) -> Refusable<Vec<Demand<'a>>> {
     let (types, mut supplier) = (Vec::from_iter(parameters.iter().map(|(_, oid)| *oid)), NoSupplier);
     let mut binder = Binder::new(context, &types, &mut supplier, budget);
-    let column = |(name, type_oid): &(String, Oid)| Attribute { name: name.clone(), type_oid: *type_oid, ..Attribute::default() };
+    let column = |(name, type_oid): &(String, Oid)| Attribute {
+        name: name.clone(),
+        type_oid: *type_oid,
+        ..Attribute::default()
+    };
     let row = binder.sources.add(Source { columns: parameters.iter().map(column).collect(), ..Source::default() });
     binder.on_rows(&[(row, name)], |binder| statements.iter_mut().try_for_each(|statement| bind(binder, statement)))?;
     Ok(binder.finish(Statement::Expression(Default::default())).demands)
@@ -41,11 +45,15 @@ fn bind(binder: &mut Binder, statement: &mut Node) -> Refusable<()> {
     match &mut statement.node {
         None => Ok(()),
         Some(Kind::List(block)) => block.items.iter_mut().try_for_each(|inner| bind(binder, inner)),
-        Some(Kind::SelectStmt(_) | Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_)) => {
-            binder.statement(statement).map(drop)
+        Some(
+            Kind::SelectStmt(_) | Kind::InsertStmt(_) | Kind::UpdateStmt(_) | Kind::DeleteStmt(_) | Kind::MergeStmt(_),
+        ) => binder.statement(statement).map(drop),
+        Some(Kind::ReturnStmt(result)) => {
+            result.returnval.iter_mut().try_for_each(|it| binder.expression(it).map(drop))
         }
-        Some(Kind::ReturnStmt(result)) => result.returnval.iter_mut().try_for_each(|it| binder.expression(it).map(drop)),
-        Some(Kind::CallStmt(call)) => binder.expression(&mut Node { node: call.funccall.take().map(Kind::FuncCall) }).map(drop),
+        Some(Kind::CallStmt(call)) => {
+            binder.expression(&mut Node { node: call.funccall.take().map(Kind::FuncCall) }).map(drop)
+        }
         Some(Kind::PlassignStmt(assignment)) => {
             assignment.indirection.iter_mut().try_for_each(|step| binder.expression(step).map(drop))?;
             binder.statement(&mut Node { node: assignment.val.take().map(Kind::SelectStmt) }).map(drop)

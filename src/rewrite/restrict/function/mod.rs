@@ -68,7 +68,9 @@ impl<'a> Judge<'a> {
                 }
                 _ if *is_default => Ok(None),
                 Need::Overloads(overloads) => self.schema_to_pin(overloads, BodyRule::NoTables, overloads.may_pin),
-                Need::Relation { relation, command, .. } => self.require_harmless_storage(relation, *command).map(|()| None),
+                Need::Relation { relation, command, .. } => {
+                    self.require_harmless_storage(relation, *command).map(|()| None)
+                }
                 other => self.require(other, BodyRule::NoTables).map(|()| None),
             };
             pins.extend(pin.map_err(|refusal| refusal.at(*location))?.map(|schema| (number, schema)));
@@ -81,7 +83,9 @@ impl<'a> Judge<'a> {
         for Demand { need, location, .. } in demands {
             if let Need::Overloads(overloads) = need {
                 let mut chosen = overloads.chosen.iter();
-                chosen.try_for_each(|it| self.require_callable(it.function, BodyRule::PathFree)).map_err(|it| it.at(*location))?;
+                chosen
+                    .try_for_each(|it| self.require_callable(it.function, BodyRule::PathFree))
+                    .map_err(|it| it.at(*location))?;
             }
         }
         Ok(())
@@ -102,7 +106,9 @@ impl<'a> Judge<'a> {
 
     fn require(&self, need: &Need<'a>, rule: BodyRule) -> Refusable<()> {
         let catalog = self.catalog;
-        let callable = |oid| self.require_callable(catalog.function(oid).ok_or_else(|| Refusal::not_understood("function"))?, rule);
+        let callable = |oid| {
+            self.require_callable(catalog.function(oid).ok_or_else(|| Refusal::not_understood("function"))?, rule)
+        };
         match need {
             Need::Relation { relation, command, assigned, is_qualified } => {
                 self.inspect_relation(rule, relation, *command, &Vec::from_iter(assigned.iter().map(String::as_str)))?;
@@ -112,13 +118,21 @@ impl<'a> Judge<'a> {
             Need::Function(oid) => callable(*oid),
             // PostgreSQL applies an implicit cast wherever it fits, with nothing in the statement to show it. So a type
             // that has one whose function may not run can only be selected, not computed with.
-            Need::Casts(type_oid) => catalog.custom_casts().iter().filter(|cast| cast.context != b'e').try_for_each(|cast| {
-                let own = if cast.source < FIRST_USER_OID && cast.target >= FIRST_USER_OID { cast.target } else { cast.source };
-                match cast.coercion {
-                    Coercion::Function(oid) if catalog.holds(*type_oid, &mut |found| found.oid == own) => callable(oid),
-                    _ => Ok(()),
-                }
-            }),
+            Need::Casts(type_oid) => {
+                catalog.custom_casts().iter().filter(|cast| cast.context != b'e').try_for_each(|cast| {
+                    let own = if cast.source < FIRST_USER_OID && cast.target >= FIRST_USER_OID {
+                        cast.target
+                    } else {
+                        cast.source
+                    };
+                    match cast.coercion {
+                        Coercion::Function(oid) if catalog.holds(*type_oid, &mut |found| found.oid == own) => {
+                            callable(oid)
+                        }
+                        _ => Ok(()),
+                    }
+                })
+            }
             Need::Checks(OPAQUE) => catalog.domains().try_for_each(|domain| self.inspect_domain(domain, rule)),
             Need::Checks(type_oid) => {
                 let mut held = Vec::new();
@@ -129,7 +143,8 @@ impl<'a> Judge<'a> {
                 held.into_iter().try_for_each(|oid| self.inspect_domain(oid, rule))
             }
             Need::Attribute(name) => {
-                let takes_one = |function: &&Function| (1..=function.defaults.1 + 1).contains(&function.parameters.len());
+                let takes_one =
+                    |function: &&Function| (1..=function.defaults.1 + 1).contains(&function.parameters.len());
                 catalog.functions_named(name).filter(takes_one).try_for_each(|it| self.require_callable(it, rule))?;
                 catalog.types_named(name).try_for_each(|found| self.require(&Need::Checks(found.oid), rule))
             }
@@ -159,8 +174,9 @@ impl<'a> Judge<'a> {
 
     fn judge(&self, function: &'a Function, rule: BodyRule) -> Refusable<()> {
         if rule == BodyRule::PathFree {
-            let is_settled =
-                function.is_compiled() && function.parts.is_empty() || function.is_built_in() || function.search_path.is_some();
+            let is_settled = function.is_compiled() && function.parts.is_empty()
+                || function.is_built_in()
+                || function.search_path.is_some();
             return if is_settled { Ok(()) } else { self.inspect_body(function, rule) };
         }
         let is_inspectable = function.language == "sql" || function.is_compiled();
@@ -178,7 +194,8 @@ impl<'a> Judge<'a> {
             Some(_) => {
                 self.reach.set(self.reach.get().max(Reach::Checked));
                 self.inspect_body(function, BodyRule::Checked).map_err(|refusal| {
-                    let message = format!("permission denied for function {}: {}", self.signature(function), refusal.message);
+                    let message =
+                        format!("permission denied for function {}: {}", self.signature(function), refusal.message);
                     Refusal::denied(message, refusal.hint)
                 })
             }
@@ -202,7 +219,8 @@ impl<'a> Judge<'a> {
         let Overloads { all, chosen, ruled_out, .. } = overloads;
         // Judging an overload that is not called must not count as calling it.
         let reach = self.reach.get();
-        let verdicts = all.iter().map(|overload| Some((overload, self.require_callable(overload.function, rule).err()?)));
+        let verdicts =
+            all.iter().map(|overload| Some((overload, self.require_callable(overload.function, rule).err()?)));
         let forbidden: Vec<_> = verdicts.flatten().collect();
         if chosen.iter().all(|overload| builtin::is_harmless(overload.function)) {
             self.reach.set(reach);
@@ -212,9 +230,12 @@ impl<'a> Judge<'a> {
         };
         let reachable = |schema: Option<&str>| {
             let mut reachable = forbidden.iter().filter(|(overload, _)| !ruled_out.contains(&overload.function.oid));
-            reachable.find(|(overload, _)| schema.is_none_or(|schema| overload.schema == schema)).map(|(_, it)| it.clone())
+            reachable
+                .find(|(overload, _)| schema.is_none_or(|schema| overload.schema == schema))
+                .map(|(_, it)| it.clone())
         };
-        let mut allowed = chosen.iter().filter(|overload| refusal_of(overload).is_none()).map(|overload| overload.schema);
+        let mut allowed =
+            chosen.iter().filter(|overload| refusal_of(overload).is_none()).map(|overload| overload.schema);
         let schema = allowed.next().filter(|first| allowed.all(|other| other == *first));
         match schema.filter(|_| may_pin && !forbidden.is_empty()) {
             Some(schema) => reachable(Some(schema)).map_or(Ok(Some(schema)), Err),
@@ -238,20 +259,29 @@ impl<'a> Judge<'a> {
             (None, Some((_, path))) => path.clone(),
             (None, None) => self.environment.path.clone(),
         };
-        let parts: Vec<_> = function.parts.iter().filter(|&&part| part != 0).map(|&part| Need::Function(part)).collect();
+        let parts: Vec<_> =
+            function.parts.iter().filter(|&&part| part != 0).map(|&part| Need::Function(part)).collect();
         self.inspect((function.oid, path), (&function.name, &parameters), &mut statements, parts, rule)
     }
 
     /// Making a value of a domain runs its constraints.
     fn inspect_domain(&self, domain: Oid, rule: BodyRule) -> Refusable<()> {
-        let Some(TypeKind::Domain { base, checks }) = self.catalog.kind_of(domain).filter(|_| domain >= FIRST_USER_OID) else {
+        let Some(TypeKind::Domain { base, checks }) = self.catalog.kind_of(domain).filter(|_| domain >= FIRST_USER_OID)
+        else {
             return Ok(());
         };
         if checks.is_empty() || self.entered.borrow().iter().any(|(oid, _)| *oid == domain) {
             return Ok(());
         }
-        let checks = parse_statement(&format!("SELECT {}", checks.join(", "))).map_err(|_| Refusal::not_understood("domain"))?;
-        self.inspect((domain, SearchPath::of_policies()), ("", &[("value".into(), *base)]), &mut [checks], Vec::new(), rule)
+        let checks =
+            parse_statement(&format!("SELECT {}", checks.join(", "))).map_err(|_| Refusal::not_understood("domain"))?;
+        self.inspect(
+            (domain, SearchPath::of_policies()),
+            ("", &[("value".into(), *base)]),
+            &mut [checks],
+            Vec::new(),
+            rule,
+        )
     }
 
     fn inspect(
@@ -275,7 +305,13 @@ impl<'a> Judge<'a> {
         result
     }
 
-    fn inspect_relation(&self, rule: BodyRule, relation: &Relation, command: Command, assigned: &[&str]) -> Refusable<()> {
+    fn inspect_relation(
+        &self,
+        rule: BodyRule,
+        relation: &Relation,
+        command: Command,
+        assigned: &[&str],
+    ) -> Refusable<()> {
         if relation.is_system() && command != Command::Select {
             let message = format!("permission denied for table {}", relation.name);
             return Err(Refusal::denied(message, "Only an administrator changes the catalog."));
@@ -293,7 +329,9 @@ impl<'a> Judge<'a> {
     }
 
     fn require_nothing_hidden(&self, relation: &Relation, command: Command, assigned: &[&str]) -> Refusable<()> {
-        if self.rights.restrictions(relation, true, command, assigned)?.is_empty() && self.rights.trimmed(relation).is_empty() {
+        if self.rights.restrictions(relation, true, command, assigned)?.is_empty()
+            && self.rights.trimmed(relation).is_empty()
+        {
             return Ok(());
         }
         let message = format!("a rule on {} applies to you, and xds cannot apply it inside a function", relation.name);
