@@ -3,6 +3,9 @@
 use crate::catalog::Relation;
 use crate::policy::Level;
 
+const CLOSED: &str = " is closed, because ";
+const RUN_AS: &str = "permission denied to act for user";
+
 /// Why a user may not do something, and what would allow it.
 #[derive(Clone, Debug)]
 pub struct Denial {
@@ -28,9 +31,27 @@ impl Denial {
     }
 
     pub(super) fn misfit(relation: &Relation, what: &str, why: &str) -> Self {
-        Self::new(
-            format!("table {} is closed, because {what} no longer fits the schema: {why}", relation.name),
-            "Correct the policy files or the schema; `xds check --upstream` shows the place.",
-        )
+        let remedy = "Correct the policy files or the schema; `xds check --upstream` shows the place.";
+        Self::closed(relation, &format!("{what} no longer fits the schema: {why}"), remedy)
+    }
+
+    pub(super) fn closed(relation: &Relation, cause: &str, remedy: &str) -> Self {
+        Self::new(format!("table {}{CLOSED}{cause}", relation.name), remedy)
+    }
+
+    /// One answer for every cause, so that it does not tell which users exist.
+    pub(super) fn of_run_as(user: &str) -> Self {
+        let hint = "The user must exist, be enabled and have a role, and `run_as` must list each of their roles.";
+        Self::new(format!("{RUN_AS} \"{user}\""), hint)
+    }
+
+    /// Whether `message` says that a rule cannot be applied, as opposed to a right that is missing.
+    pub(crate) fn tells_of_closure(message: &str) -> bool {
+        message.contains(CLOSED)
+    }
+
+    /// Whether `message` could be about a user whom the role assignments have yet to return.
+    pub(crate) fn tells_of_unknown_user(message: &str) -> bool {
+        message.starts_with(RUN_AS)
     }
 }

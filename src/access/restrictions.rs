@@ -1,8 +1,8 @@
 //! For each command on a table: which grant it needs, which rules filter its rows, and which check them.
 
-use super::{Command, Constraint, Denial, Periods, Properties, Rights, Subject, Trim};
+use super::{Command, Constraint, Denial, Doubt, Periods, Properties, Rights, Subject, Trim};
 use crate::catalog::{Oid, Relation, RelationKind};
-use crate::policy::{AosAuthorization, CodePermission, Level, Sql, Table, ValidTimeState};
+use crate::policy::{AosAuthorization, CodePermission, Level, Policy, Sql, Table, ValidTimeState};
 
 #[derive(Default, Clone)]
 pub struct Restrictions<'a> {
@@ -103,14 +103,7 @@ impl Rights {
             for constraint in self.rules.constraints_on(table.oid) {
                 let Some(policy) = self.rules.model.policies.get(&constraint.policy) else { continue };
                 let (reads, own) = (Command::Select.is_in(policy.operation), command.is_in(policy.operation));
-                if (own || reads && command != Command::Insert) && self.is_subject_to(policy) {
-                    if let Some(misfit) = self.rules.misfit(&Subject::Policy(constraint.policy.clone())) {
-                        return Err(Denial::misfit(
-                            relation,
-                            &format!("policy {}", constraint.policy),
-                            &misfit.message,
-                        ));
-                    }
+                if (own || reads && command != Command::Insert) && self.applies(relation, &constraint.policy, policy)? {
                     add(Test::Policy(constraint), table, reads, own);
                 }
             }
@@ -137,14 +130,35 @@ impl Rights {
         Ok(found)
     }
 
+    /// Whether the user is subject to a policy on `relation`. Fails if that cannot be told, or if it cannot be applied.
+    fn applies(&self, relation: &Relation, name: &str, policy: &Policy) -> Result<bool, Denial> {
+        if self.is_subject_to(policy) {
+            let subject = Subject::Policy(name.into());
+            return self.require_sound(relation, &subject, &subject.label()).map(|()| true);
+        }
+        let doubt = self.rules.doubts.of_audience(name).filter(|_| !self.has(CodePermission::SkipXds));
+        doubt.map_or(Ok(false), |doubt| Err(doubt.denial(relation)))
+    }
+
+    fn require_sound(&self, relation: &Relation, subject: &Subject, label: &str) -> Result<(), Denial> {
+        match (self.rules.misfit(subject), self.rules.doubts.of(subject)) {
+            (Some(misfit), _) => Err(Denial::misfit(relation, label, &misfit.message)),
+            (None, Some(doubt)) => Err(doubt.denial(relation)),
+            (None, None) => Ok(()),
+        }
+    }
+
     fn require_fit(&self, relation: &Relation, table: &Relation) -> Result<(), Denial> {
+        if let Some(doubt) = self.rules.doubts.of_schema().filter(|_| !table.is_system()) {
+            return Err(doubt.denial(relation));
+        }
+        if self.rules.catalog.is_view_unread(table.oid) {
+            return Err(Doubt::unread(&format!("view {}", table.name)).denial(relation));
+        }
         if let Some(name) = self.rules.former_name(table.oid) {
             return Err(Denial::misfit(relation, "its entry", &format!("the policy files know the table as {name}")));
         }
-        match self.rules.misfit(&Subject::Table(table.name.clone())) {
-            Some(misfit) => Err(Denial::misfit(relation, "its entry", &misfit.message)),
-            None => Ok(()),
-        }
+        self.require_sound(relation, &Subject::Table(table.name.clone()), "its entry")
     }
 
     fn require_keys(&self, table: &Relation, assigned: &[&str]) -> Result<(), Denial> {

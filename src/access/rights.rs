@@ -84,9 +84,7 @@ impl Rights {
                 || self.privileges().flat_map(|(privilege, _)| &privilege.run_as).any(|r| r.value == *role)
         };
         if roles.is_empty() || !roles.iter().all(listed) {
-            // One answer for every cause, so that it does not tell which users exist.
-            let hint = "The user must exist, be enabled and have a role, and `run_as` must list each of their roles.";
-            return Err(Denial::new(format!("permission denied to act for user \"{other}\""), hint));
+            return Err(Denial::of_run_as(other));
         }
         Ok(())
     }

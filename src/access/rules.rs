@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 
-use super::{Constraint, EntryPoints, Keys, table_named};
+use super::dependencies::Dependencies;
+use super::doubts::Doubts;
+use super::premises::Premises;
+use super::{Constraint, EntryPoints, Keys, Roster, table_named};
 use crate::catalog::types::{DATE, TIMESTAMP, TIMESTAMPTZ};
 use crate::catalog::{Catalog, Function, Oid, Relation, SearchPath};
 use crate::policy::{
@@ -19,6 +22,9 @@ pub struct Rules {
     pub catalog: Arc<Catalog>,
     pub keys: Keys,
     pub entry_points: EntryPoints,
+    pub(crate) dependencies: Arc<Dependencies>,
+    pub(crate) premises: Arc<Premises>,
+    pub(crate) doubts: Doubts,
     constraints: HashMap<Oid, Vec<Constraint>>,
     /// What does not fit the database. The tables that depend on it are closed.
     misfits: BTreeMap<Subject, Vec<Diagnostic>>,
@@ -38,6 +44,20 @@ pub enum Subject {
     Privilege(String),
     EntryPoint(String),
     RoleAssignment(String),
+}
+
+impl Subject {
+    pub(crate) fn label(&self) -> String {
+        match self {
+            Self::Policy(name) => format!("policy {name}"),
+            Self::Construct(name) => format!("construct {name}"),
+            Self::Table(name) => format!("the entry of {name}"),
+            Self::ServerMethod(name) => format!("server method {name}"),
+            Self::Privilege(name) => format!("privilege {name}"),
+            Self::EntryPoint(name) => format!("entry point {name}"),
+            Self::RoleAssignment(name) => format!("role assignment {name}"),
+        }
+    }
 }
 
 impl Rules {
@@ -83,7 +103,44 @@ impl Rules {
         };
         let renamed = known.filter(lost).map(|(oid, name)| (*oid, name.clone())).collect();
         let (keys, entry_points) = (Keys::at(&model, now), EntryPoints::new(&model, Some(&catalog)));
-        Self { model, catalog, keys, entry_points, constraints, misfits, protected, renamed }
+        let dependencies = Arc::new(Dependencies::new(&model, &catalog));
+        let premises = Arc::new(Premises::new(&model, &catalog, &dependencies));
+        let doubts = Doubts::new(&model, &catalog, &dependencies);
+        Self {
+            model,
+            catalog,
+            keys,
+            entry_points,
+            dependencies,
+            premises,
+            doubts,
+            constraints,
+            misfits,
+            protected,
+            renamed,
+        }
+    }
+
+    /// These rules, with a doubt for each role assignment of which `roster` has no result.
+    pub(crate) fn for_roster(mut self: Arc<Self>, roster: &Roster) -> Arc<Self> {
+        let mut doubts = self.doubts.clone();
+        let missing = self.model.role_assignments.keys().filter(|name| !roster.assigned.contains_key(*name));
+        doubts.await_assignments(&self.model, missing);
+        if doubts != self.doubts {
+            Arc::make_mut(&mut self).doubts = doubts;
+        }
+        self
+    }
+
+    /// Whether a construct that was filled under the `earlier` rules still serves.
+    pub(crate) fn fills_like(&self, earlier: &Self) -> bool {
+        Arc::ptr_eq(&self.model, &earlier.model)
+            && self.catalog.row_security().hides_the_same_as(earlier.catalog.row_security())
+    }
+
+    /// Notes that the database could not be asked about the SQL of `subject`.
+    pub(crate) fn leave_unconfirmed(&mut self, subject: &Subject, cause: &str) {
+        self.doubts.leave_unconfirmed(subject, cause, &self.dependencies);
     }
 
     pub fn report(&mut self, subject: Subject, error: Diagnostic) {

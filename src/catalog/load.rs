@@ -2,12 +2,12 @@
 
 use tokio_postgres::{Client, Error, IsolationLevel, Row};
 
+use super::definitions::Locked;
 use super::*;
 
 /// A text that changes whenever any transaction has written. It costs far less than a [`fingerprint`].
 pub async fn activity(client: &Client) -> Result<String, Error> {
-    let query = "SELECT concat_ws(' ', pg_current_snapshot(), pg_last_wal_replay_lsn(), current_setting('TimeZone'))";
-    client.query_typed_one(query, &[]).await?.try_get(0)
+    client.query_typed_one(include_str!("queries/activity.sql"), &[]).await?.try_get(0)
 }
 
 /// A text that changes whenever anything does that [`load`] reads.
@@ -16,12 +16,24 @@ pub async fn fingerprint(client: &Client) -> Result<String, Error> {
 }
 
 pub async fn load(client: &mut Client) -> Result<Catalog, Error> {
+    read(client, Locked::Fail).await
+}
+
+/// The same without the definitions that a lock holds back, unless the `earlier` catalog has them.
+pub(crate) async fn load_unlocked(client: &mut Client, earlier: Option<&Catalog>) -> Result<Catalog, Error> {
+    read(client, Locked::Skip(earlier)).await
+}
+
+async fn read(client: &mut Client, locked: Locked<'_>) -> Result<Catalog, Error> {
     let start = client.build_transaction().isolation_level(IsolationLevel::RepeatableRead).read_only(true);
     let transaction = start.start().await?;
     // Definitions come out with qualified names, and with constants that read the same under any client's settings.
     let settings = "SET LOCAL search_path = ''; SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = iso_8601; \
                     SET LOCAL extra_float_digits = 3; SET LOCAL jit = off";
     transaction.batch_execute(settings).await?;
+    let (definitions, texts) = Definitions::read(&transaction, locked).await?;
+    // Only maintenance locks the catalog's own tables, and not for long.
+    transaction.batch_execute("SET LOCAL lock_timeout = '2s'").await?;
 
     type Reader = fn(&mut Catalog, &Row) -> Result<(), Error>;
     let steps: &[(&str, Reader)] = &[
@@ -38,12 +50,15 @@ pub async fn load(client: &mut Client) -> Result<Catalog, Error> {
         (include_str!("queries/functions.sql"), function),
         (include_str!("queries/operators.sql"), operator),
         (include_str!("queries/casts.sql"), cast),
+        (include_str!("queries/row_security.sql"), row_security::table),
+        (include_str!("queries/owners.sql"), row_security::owner),
     ];
     let mut catalog = Catalog::default();
     for &(query, read) in steps {
         transaction.query_typed(query, &[]).await?.iter().try_for_each(|row| read(&mut catalog, row))?;
     }
     transaction.commit().await?;
+    catalog.define(definitions, texts);
     Ok(catalog)
 }
 
@@ -63,6 +78,7 @@ fn server(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
         reserved_settings: row.try_get("reserved_settings")?,
         unreadable: row.try_get("unreadable")?,
     };
+    catalog.row_security.is_bypassed = row.try_get("bypasses_row_security")?;
     Ok(())
 }
 
@@ -72,9 +88,9 @@ fn schema(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
 }
 
 fn relation(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
-    let view = match row.try_get("definition")? {
-        Some(definition) => Some(View {
-            definition,
+    let view = match row.try_get("has_definition")? {
+        true => Some(View {
+            definition: String::new(),
             security_barrier: row.try_get("security_barrier")?,
             check_option: match row.try_get("check_option")? {
                 Some("local") => CheckOption::Local,
@@ -82,7 +98,7 @@ fn relation(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
                 None => CheckOption::None,
             },
         }),
-        None => None,
+        false => None,
     };
     let relation = Relation {
         oid: row.try_get("oid")?,

@@ -1,21 +1,26 @@
 //! The database's relations, types, functions and operators, as one immutable snapshot.
 
 mod collation;
+mod definitions;
 mod load;
 mod overload;
 mod path;
 mod resolve;
+mod row_security;
 pub mod types;
 
 use std::collections::HashMap;
 
 pub(crate) use collation::Collation;
+pub(crate) use load::load_unlocked;
 pub use load::{activity, fingerprint, load};
 pub use overload::Coercion;
 pub use path::SearchPath;
 pub(crate) use resolve::{Candidate, assumed_operands};
 pub use types::{Type, TypeKind};
 
+use self::definitions::Definitions;
+use self::row_security::RowSecurity;
 use crate::policy::TableName;
 
 pub type Oid = u32;
@@ -40,6 +45,8 @@ pub struct Catalog {
     /// By relation and position, those that differ from their type's.
     column_collations: HashMap<(Oid, usize), Oid>,
     keys: HashMap<Oid, Vec<Vec<String>>>,
+    definitions: Definitions,
+    row_security: RowSecurity,
 }
 
 #[derive(Default, Clone)]
@@ -267,6 +274,10 @@ impl Catalog {
         tables.into_iter().filter_map(|oid| self.keys.get(&oid?)).flatten()
     }
 
+    pub(crate) fn row_security(&self) -> &RowSecurity {
+        &self.row_security
+    }
+
     /// `relation` first, then all that it inherits from.
     pub fn lineage<'a>(&'a self, relation: &'a Relation) -> Vec<&'a Relation> {
         self.closure(relation, |relation| &relation.parents)
@@ -308,5 +319,11 @@ impl Function {
 
     pub fn is_compiled(&self) -> bool {
         matches!(self.language.as_str(), "c" | "internal")
+    }
+
+    /// The body in `source`. The server prints it last, between dollar quotes, unless it is in the standard's form.
+    pub(crate) fn body(&self) -> &str {
+        let quoted = self.source.split_once("\nAS $").and_then(|(_, rest)| rest.split_once('$'));
+        quoted.and_then(|(tag, rest)| rest.trim_end().strip_suffix(&format!("${tag}$"))).unwrap_or(&self.source)
     }
 }

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::join_all;
+use tokio::time::Instant;
 use tokio_postgres::Client;
-use tokio_postgres::error::ErrorPosition;
 
-use super::assignments;
+use super::assignments::{Results, log_conflicts};
+use super::verdicts::{Verdict, Verdicts};
 use crate::access::{Roster, Rules};
 use crate::catalog::{self, Catalog};
 use crate::policy::{self, Diagnostic, Model, SourceFile};
@@ -16,6 +17,8 @@ use crate::wire::{Upstream, describe_error};
 
 /// The oldest PostgreSQL that the proxy is tested with.
 const MIN_VERSION: i32 = 150_000;
+/// How long a command waits for the answers about all SQL of the files.
+const PATIENCE: Duration = Duration::from_secs(600);
 
 pub enum Problem {
     Files(Vec<Diagnostic>),
@@ -66,6 +69,7 @@ pub async fn load(folder: &Path, upstream: &Upstream) -> Result<Loaded, Problem>
     load_model(policy::merge(&files)?, files, upstream).await
 }
 
+/// Unlike a running proxy, this leaves nothing unconfirmed: it fails if the database cannot answer.
 pub(super) async fn load_model(
     model: Model,
     files: Vec<Arc<SourceFile>>,
@@ -73,71 +77,66 @@ pub(super) async fn load_model(
 ) -> Result<Loaded, Problem> {
     let mut client = upstream.client().await?;
     let fingerprint = catalog::fingerprint(&client).await?;
-    let catalog = catalog::load(&mut client).await?;
-    if catalog.server.version < MIN_VERSION {
-        return Err(format!("xds needs PostgreSQL {} or later", MIN_VERSION / 10_000).into());
-    }
-    let (rules, roster) = admit(Arc::new(model), Arc::new(catalog), None, &client).await?;
-    Ok(Loaded { rules, roster, files, fingerprint, client })
+    let catalog = Arc::new(catalog::load(&mut client).await?);
+    require_version(&catalog)?;
+    let deadline = Instant::now() + PATIENCE;
+    let Fitted { rules, unanswered, .. } =
+        fit(Arc::new(model), &catalog, None, &Verdicts::default(), &client, deadline).await.whole()?;
+    let unreadable = |cause| Problem::Other(format!("cannot read from the database: {cause}"));
+    unanswered.map_or(Ok(()), |cause| Err(unreadable(cause)))?;
+    let results = Results::run(&rules, &client, deadline).await;
+    let failure = results.failure();
+    let roster = results.roster(&rules, None)?;
+    failure.map_or(Ok(()), |cause| Err(unreadable(cause)))?;
+    log_conflicts(&roster, None);
+    Ok(Loaded { rules, roster: Arc::new(roster), files, fingerprint, client })
 }
 
-/// A new model, which must fit whole.
-pub(super) async fn admit(
-    model: Arc<Model>,
-    catalog: Arc<Catalog>,
-    earlier: Option<&Rules>,
-    client: &Client,
-) -> Result<(Arc<Rules>, Arc<Roster>), Problem> {
-    let rules = fit(model.clone(), catalog, earlier, client).await?;
-    let mut errors = rules.errors();
-    let mut roster = Roster { model: model.clone(), assigned: Default::default() };
-    for (name, assignment) in model.role_assignments.iter().filter(|_| rules.errors().is_empty()) {
-        match assignments::users(&rules, assignment, client).await {
-            Ok(users) => drop(roster.assigned.insert(name.clone(), Arc::new(users))),
-            Err(cause) => errors.push(
-                Diagnostic::error(format!("the query of role assignment `{name}` failed: {cause}"))
-                    .at(&assignment.query.place),
-            ),
-        }
+pub(super) fn require_version(catalog: &Catalog) -> Result<(), Problem> {
+    match catalog.server.version >= MIN_VERSION {
+        true => Ok(()),
+        false => Err(format!("xds needs PostgreSQL {} or later", MIN_VERSION / 10_000).into()),
     }
-    assignments::log_conflicts(&roster, None);
-    if errors.is_empty() { Ok((rules, Arc::new(roster))) } else { Err(errors.into()) }
 }
 
-/// The rules, with a note of each part that does not fit.
+pub(super) struct Fitted {
+    /// With a note of each part that does not fit, or that the database has not confirmed.
+    pub rules: Arc<Rules>,
+    pub verdicts: Verdicts,
+    /// Why it has not, in the first case.
+    unanswered: Option<String>,
+}
+
+impl Fitted {
+    /// Fails if any part is known not to fit.
+    pub fn whole(self) -> Result<Self, Problem> {
+        let errors = self.rules.errors();
+        if errors.is_empty() { Ok(self) } else { Err(errors.into()) }
+    }
+}
+
 pub(super) async fn fit(
     model: Arc<Model>,
-    catalog: Arc<Catalog>,
+    catalog: &Arc<Catalog>,
     earlier: Option<&Rules>,
+    known: &Verdicts,
     client: &Client,
-) -> Result<Arc<Rules>, Problem> {
-    let rules = Arc::new(Rules::bind(model.clone(), catalog, earlier, chrono::Utc::now()));
-    let (probes, mut misfits) = (probes(&rules, &model), audit_functions(&rules));
-    let texts = probes.iter().map(|probe| probe.statement.as_ref().map_or("", |printed| &printed.text));
-    for (probe, answer) in probes.iter().zip(join_all(texts.map(|text| client.prepare(text))).await) {
-        let error = match (&probe.statement, answer) {
-            (Err(error), _) => error.clone(),
-            (Ok(_), Ok(_)) => continue,
-            (Ok(_), Err(error)) if error.code().is_some_and(|code| probe.excuses(code.code())) => continue,
-            // Classes 08 and 5x are about the server, not about the SQL.
-            (Ok(_), Err(error)) => match error
-                .as_db_error()
-                .filter(|error| !error.code().code().starts_with('5') && !error.code().code().starts_with("08"))
-            {
-                Some(error) => {
-                    let position = if let Some(ErrorPosition::Original(position)) = error.position() {
-                        Some(*position as usize)
-                    } else {
-                        None
-                    };
-                    probe.diagnose(error.message(), error.hint(), position)
-                }
-                None => return Err(error.into()),
-            },
-        };
-        misfits.push((probe.subject.clone(), error));
+    deadline: Instant,
+) -> Fitted {
+    let mut rules = Arc::new(Rules::bind(model.clone(), catalog.clone(), earlier, chrono::Utc::now()));
+    let (probes, methods) = (probes(&rules, &model), audit_functions(&rules));
+    let (of_probes, verdicts) = known.ask(&probes, catalog, client, deadline).await;
+    let of_methods = methods.into_iter().map(|(subject, error)| (subject, Verdict::of_walk(error, catalog)));
+    let (noted, mut unanswered) = (Arc::make_mut(&mut rules), None);
+    for (subject, verdict) in of_methods.chain(probes.into_iter().map(|probe| probe.subject).zip(of_probes)) {
+        match verdict {
+            Verdict::Right => {}
+            Verdict::Wrong(error) => noted.report(subject, error),
+            Verdict::Open(cause) => {
+                noted.leave_unconfirmed(&subject, &cause);
+                unanswered.get_or_insert(cause);
+            }
+        }
     }
-    let mut rules = Arc::into_inner(rules).ok_or_else(|| "the rules are still in use".to_owned())?;
-    misfits.into_iter().for_each(|(subject, error)| rules.report(subject, error));
-    Ok(Arc::new(rules))
+    Fitted { rules, verdicts, unanswered }
 }

@@ -1,12 +1,16 @@
 //! All clients: the listener, and the upkeep of the rules that they share.
 
 mod assignments;
+mod closed;
+mod files;
 mod fit;
 mod keeper;
 mod listener;
 mod monitor;
 mod rehearsal;
+mod schema;
 mod shutdown;
+mod verdicts;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -16,8 +20,11 @@ use std::time::Duration;
 pub use fit::{Problem, load};
 pub use rehearsal::{Outcome, Rehearsal};
 
+use self::files::Folder;
+use self::keeper::Keeper;
+use crate::policy;
 use crate::rewrite::Cache;
-use crate::session::{AuditLog, Entrance, Limits, Metrics, Phase, Shared, Snapshot, Snapshots};
+use crate::session::{AuditLog, Entrance, Limits, Metrics, Phase, Shared, Snapshots};
 use crate::wire::Upstream;
 
 pub struct Options {
@@ -36,11 +43,12 @@ pub struct Options {
 
 /// Serves until the process is told to end. The port opens once the rules are in force.
 pub async fn serve(options: Options) -> Result<(), Problem> {
-    let hangups = keeper::hangups()?;
+    let hangups = files::hangups()?;
     let metrics = Metrics::default();
     let audit = options.audit_log.map(|path| AuditLog::open(path, metrics.audit_failures.clone())).transpose()?;
-    let loaded = load(&options.policies, &options.upstream).await?;
-    let first = Snapshot { generation: 1, rules: loaded.rules.clone(), roster: loaded.roster.clone() };
+    let files = policy::read_folder(&options.policies)?;
+    let (keeper, first) = Keeper::start(policy::merge(&files)?, &options.upstream).await?;
+    let folder = Folder::new(options.policies, files, hangups);
     let (snapshots, rechecks) = Snapshots::new(first);
     metrics.database_up.set(1);
     let shared = Arc::new(Shared {
@@ -59,7 +67,7 @@ pub async fn serve(options: Options) -> Result<(), Problem> {
     }
     let accepting = listener::start(options.listen, options.threads, options.max_connections, shared.clone())?;
     tokio::select! {
-        never = keeper::keep(options.policies, loaded, shared.clone(), rechecks, hangups) => match never {},
+        never = keeper.keep(folder, &shared, rechecks) => match never {},
         ended = accepting => ended,
         () = signals.shut_down(&shared, options.shutdown_time) => Ok(()),
     }

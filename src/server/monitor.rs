@@ -5,11 +5,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
-use super::Problem;
+use super::{Problem, closed};
 use crate::session::{Phase, Shared};
 
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
@@ -50,8 +52,7 @@ async fn answer(mut stream: TcpStream, shared: &Shared) -> io::Result<()> {
         },
         "/metrics" => {
             let mut text = String::new();
-            prometheus_client::encoding::text::encode(&mut text, &shared.metrics.registry())
-                .map_err(io::Error::other)?;
+            prometheus_client::encoding::text::encode(&mut text, &registry(shared)).map_err(io::Error::other)?;
             ("200 OK", OPEN_METRICS, text)
         }
         _ => ("404 Not Found", PLAIN, "there are /live, /ready and /metrics\n".into()),
@@ -59,6 +60,15 @@ async fn answer(mut stream: TcpStream, shared: &Shared) -> io::Result<()> {
     let (length, body) = (body.len(), if method == "HEAD" { "" } else { &body });
     let head = format!("HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {length}\r\nConnection: close");
     stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await
+}
+
+fn registry(shared: &Shared) -> Registry {
+    let (mut registry, causes) = (shared.metrics.registry(), Gauge::<i64>::default());
+    causes.set(closed::count(&shared.snapshots.current().rules).try_into().unwrap_or(i64::MAX));
+    registry.register("closures", "Causes for which tables are closed, since a rule cannot be applied", causes);
+    let refusals = shared.snapshots.closed_refusals.clone();
+    registry.register("closed_refusals", "Statements that were refused for such a cause", refusals);
+    registry
 }
 
 /// A directory that is down is none: it is down for every instance, and the files' users can still log in.

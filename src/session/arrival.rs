@@ -4,6 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use super::Shared;
+use super::cancel::cancel;
 use crate::auth::{Channel, Logins, Renewed};
 use crate::wire::startup::{self, Packet};
 use crate::wire::{Peer, backend, balancer, tls};
@@ -43,7 +44,7 @@ pub async fn receive(client: &mut Peer, peer: SocketAddr, shared: &Shared) -> io
                 client.flush().await?;
             }
             (Packet::Cancel(key), _) => {
-                shared.upstream.cancel(&key).await;
+                cancel(shared, &key).await;
                 break;
             }
             (Packet::Startup { version, mut parameters }, _) => {

@@ -83,6 +83,10 @@ impl Session {
 
     /// Counts and records a statement that is about to be sent, or fails it.
     pub(super) async fn admit(&mut self, statement: &Enforced, effective: &Enforced) -> Step {
+        if self.bell.cancellation.is_requested() {
+            self.audit_text(statement.source());
+            Box::pin(self.heed_cancel()).await?;
+        }
         if self.trail.is_some() {
             Box::pin(self.audit_run(statement, effective)).await?;
         }

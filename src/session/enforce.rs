@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::{Session, Step, Stop};
+use crate::access::Denial;
 use crate::catalog::Oid;
 use crate::rewrite::{Enforced, Failure, Prepared, Refusal, Request, Tokens, rewrite};
 
@@ -79,16 +80,15 @@ impl Session {
         // A statement that is new to the proxy is the likeliest to follow a change of the schema.
         let mut is_confirmed = !needs_catalog;
         let mut should_confirm = needs_catalog && !self.shared.snapshots.is_resting();
-        let mut executed = None;
+        let (mut executed, mut has_reassigned) = (None, false);
         loop {
             if should_confirm {
-                self.shared.snapshots.recheck().await;
-                self.follow_snapshot()?;
+                self.recheck().await?;
                 (is_confirmed, should_confirm) = (true, false);
             }
-            let digest = self.state.environment.digest;
+            let (digest, model) = (self.state.environment.digest, self.state.environment.rights.rules.model.clone());
             let work = (self.shared.clone(), self.state.environment.clone(), statement.clone(), executed.clone());
-            let result = aside(move || {
+            let result = self.cancellable(move || {
                 let (shared, environment, statement, executed) = work;
                 let request = Request {
                     tokens: &Tokens::of(&statement.text)?,
@@ -97,17 +97,40 @@ impl Session {
                 };
                 rewrite(request, &environment).inspect(|enforced| shared.cache.insert(request, &environment, enforced))
             });
-            match result.await {
+            let result = result.await?;
+            self.follow_snapshot()?;
+            match result {
+                // A rewrite can take longer than a revocation may.
+                _ if !Arc::ptr_eq(&model, &self.state.environment.rights.rules.model) => {}
                 Ok(enforced) if is_confirmed || !enforced.effects().doubts_catalog => {
                     return Ok((Arc::new(enforced), digest));
                 }
                 Ok(_) => should_confirm = true,
+                Err(Failure::Refused(it)) if !has_reassigned && Denial::tells_of_unknown_user(&it.message) => {
+                    self.reassign().await?;
+                    has_reassigned = true;
+                }
                 Err(Failure::Refused(_)) if !is_confirmed => should_confirm = true,
                 Err(Failure::Unfilled(name)) => self.fill_construct(name).await?,
                 Err(Failure::Executes(name)) => executed = Some(self.prepared(&name).await?.source),
                 Err(failure) => return Err(self.report(failure, &statement.text).await),
             }
         }
+    }
+
+    /// Has the catalog compared with the database, and takes up the result.
+    pub(super) async fn recheck(&mut self) -> Step {
+        let shared = self.shared.clone();
+        self.unless_cancelled(shared.snapshots.recheck()).await?;
+        self.follow_snapshot()
+    }
+
+    /// The same for the role assignments, since a user who is unknown may just have signed up.
+    pub(super) async fn reassign(&mut self) -> Step {
+        // The sign-up may be an earlier statement of this pipeline.
+        self.outcome().await?;
+        self.unless_cancelled(self.shared.snapshots.reassign()).await?;
+        self.follow_snapshot()
     }
 
     pub(super) async fn report(&mut self, failure: Failure, text: &str) -> Stop {

@@ -43,7 +43,7 @@ impl Session {
         let (name, portal);
         ((name, bind.statement), (portal, bind.portal)) =
             (self.name(bind.statement).await?, self.name(bind.portal).await?);
-        let statement = self.current(&name).await?;
+        let statement = self.runnable(&name).await?;
         self.require_room_for_portal(&portal).await?;
         if self.effective(&statement).await?.1 {
             bind.result_formats = Bind::TEXT;
@@ -90,8 +90,8 @@ impl Session {
         // A write without RETURNING runs to its end, whatever the limit.
         frontend::execute(&mut self.upstream.output, portal, if hides_rows { 0 } else { rows });
         self.queue.push(Pending { hides_rows, ..clients(Awaits::Execute).about(&statement) });
-        self.state.note_effects(statement.effects());
-        self.state.note_effects(effective.effects());
+        self.state.note_run(&statement);
+        self.state.note_run(&effective);
         if is_simple { Ok(()) } else { Box::pin(self.after_run(&statement, &effective)).await }
     }
 

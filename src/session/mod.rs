@@ -6,6 +6,7 @@
 mod arrival;
 mod audit;
 mod audit_log;
+mod cancel;
 mod constructs;
 mod enforce;
 mod extended;
@@ -14,6 +15,7 @@ mod metrics;
 mod names;
 mod own;
 mod portals;
+mod premises;
 mod pump;
 mod queue;
 mod relay;
@@ -72,6 +74,7 @@ impl From<Malformed> for Stop {
 
 impl Session {
     async fn run(mut self) {
+        self.bell.cancellation.listen_for(&self.key);
         let mut body = Vec::new();
         let last_word = loop {
             if let Err(Stop::Closed(last_word)) = self.next_message(&mut body).await {
@@ -86,6 +89,7 @@ impl Session {
     async fn next_message(&mut self, body: &mut Vec<u8>) -> Step {
         let frame = self.client_frame().await?;
         self.client.take_body(frame, body);
+        self.bell.cancellation.clear();
         if self.queue.is_overloaded_by(frame.size) {
             Box::pin(self.drain()).await?;
         }

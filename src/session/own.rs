@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step, Stop};
+use crate::access::Denial;
 use crate::catalog::Oid;
 use crate::rewrite::{Enforced, Refusal};
 use crate::sql::Encoding;
@@ -111,6 +112,9 @@ impl Session {
     /// Has the database fail with `refusal`, so that it acts like any other error.
     pub(super) async fn refuse(&mut self, refusal: &Refusal) -> Stop {
         tracing::debug!(user = ?self.state.environment.rights.identity.user, reason = ?refusal.message, "refused");
+        if Denial::tells_of_closure(&refusal.message) {
+            self.shared.snapshots.closed_refusals.inc();
+        }
         self.fail_with(Enforced::refusing(refusal)).await
     }
 

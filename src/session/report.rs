@@ -1,5 +1,6 @@
 //! The database's errors and notices, as the client may see them.
 
+use super::cancel::QUERY_CANCELED;
 use super::queue::Owner;
 use super::{Session, Step, Stop};
 use crate::access::Rights;
@@ -15,6 +16,9 @@ impl Session {
             report.replace(Report::DETAIL, None);
         }
         let code = report.get(Report::CODE).to_vec();
+        if code == QUERY_CANCELED.as_bytes() {
+            self.bell.cancellation.clear();
+        }
         let report = self.edited(report);
         // Only a refusal comes back under another code.
         self.audit_error(report.get(Report::CODE), code != report.get(Report::CODE));

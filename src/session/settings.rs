@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 
+use super::constructs::Watch;
+use super::premises::Questions;
 use super::temporary::Temporary;
 use super::{Session, Snapshot, Snapshots, Step, Stop};
-use crate::access::Identity;
+use crate::access::{Denial, Identity};
 use crate::auth::Proof;
 use crate::rewrite::{
-    Action, Effects, Enforced, Environment, Fills, Recent, Refusal, Setting, Settings, Touched, Transaction,
-    check_setting,
+    Action, Enforced, Environment, Fills, Recent, Refusal, Setting, Settings, Touched, Transaction, check_setting,
 };
 use crate::sql::Encoding;
 
@@ -27,6 +28,8 @@ pub struct State {
     login: Identity,
     settings: Settings,
     pub fills: Fills,
+    pub watch: Watch,
+    pub questions: Questions,
     pub temporary: Temporary,
     /// The constructs whose filling a rollback would undo.
     pub uncommitted: Vec<String>,
@@ -70,6 +73,8 @@ impl State {
             login,
             settings,
             fills: Fills::default(),
+            watch: Watch::default(),
+            questions: Questions::default(),
             temporary: Temporary::default(),
             uncommitted: Vec::new(),
             before_savepoints: None,
@@ -89,6 +94,7 @@ impl State {
 
     pub fn forget_fills(&mut self) {
         self.uncommitted.clear();
+        self.watch = Watch::default();
         // What is filled from here on is newer than every savepoint.
         self.before_savepoints = self.before_savepoints.and(Some(0));
         if !std::mem::take(&mut self.fills).is_empty() {
@@ -97,7 +103,9 @@ impl State {
     }
 
     /// Notes a statement that is about to run.
-    pub fn note_effects(&mut self, effects: &Effects) {
+    pub fn note_run(&mut self, statement: &Enforced) {
+        let effects = statement.effects();
+        self.watch.note_run(statement);
         self.touch(effects.touches);
         self.temporary.may_exist |=
             effects.touches.has_temporary_tables() && !matches!(effects.action, Action::DiscardAll);
@@ -112,6 +120,9 @@ impl State {
     }
 
     pub fn touch(&mut self, touched: Touched) {
+        if !touched.is_empty() {
+            self.watch.note_change();
+        }
         self.stale.add(touched);
         self.unsettled.add(touched);
     }
@@ -157,6 +168,7 @@ impl State {
     pub fn note_transaction_end(&mut self, is_last: bool, snapshots: &Snapshots) {
         self.note_completion(b"COMMIT\0", None, snapshots);
         self.stale.add(self.unsettled);
+        self.watch.note_transaction_end(is_last);
         if is_last {
             (self.unsettled, self.changes_schema) = (Touched::default(), false);
         }
@@ -190,7 +202,7 @@ impl Session {
             Stop::Closed(Some(Refusal::new("28000", "terminating connection because the user was removed or disabled")))
         };
         state.login = state.proof.identity(&snapshot.roster).ok_or_else(removed)?;
-        if !Arc::ptr_eq(&snapshot.rules.model, &state.snapshot.rules.model) {
+        if !snapshot.rules.fills_like(&state.snapshot.rules) {
             state.forget_fills();
         }
         state.snapshot = snapshot;
@@ -243,7 +255,7 @@ impl Session {
             self.outcome().await?;
         }
         if self.shared.snapshots.is_suspect() {
-            self.shared.snapshots.recheck().await;
+            self.recheck().await?;
         }
         // SHOW takes no snapshot, so the client can still choose its isolation level. The encoding comes first,
         // since the other values are in it.
@@ -282,6 +294,9 @@ impl Session {
     /// Fails the transaction if a statement has given a setting a value that the client may not.
     pub(super) async fn verify_settings(&mut self) -> Step {
         self.update_environment().await?;
+        if self.state.environment.fault.as_ref().is_some_and(|fault| Denial::tells_of_unknown_user(&fault.message)) {
+            self.reassign().await?;
+        }
         let (environment, context) = (&self.state.environment, &self.state.settings.context);
         let fault = match &environment.fault {
             None if *context != self.state.login.context => {

@@ -1,14 +1,16 @@
 //! What all sessions have in common.
 
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 use std::task::Context;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures_util::task::AtomicWaker;
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot};
 
+use super::cancel::Cancellation;
 use super::{AuditLog, Entrance, Metrics};
 use crate::access::{Roster, Rules};
 use crate::rewrite::Cache;
@@ -16,6 +18,8 @@ use crate::wire::Upstream;
 
 /// How long a statement waits for the catalog to be compared with the database.
 const RECHECK_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long it waits for the role assignments to run again.
+const REASSIGN_TIMEOUT: Duration = Duration::from_secs(3);
 /// So much rest may be owed before comparisons are put off, so that a burst of them is never cut short by the first.
 const REST_CREDIT: Duration = Duration::from_secs(2);
 
@@ -72,7 +76,7 @@ pub struct Snapshot {
     pub roster: Arc<Roster>,
 }
 
-/// A session's request that the catalog be compared with the database. Dropping it answers it.
+/// A session's request that something be compared with the database. Dropping it answers it.
 pub struct Recheck(#[expect(dead_code, reason = "only its end matters")] oneshot::Sender<()>);
 
 pub struct Snapshots {
@@ -80,6 +84,9 @@ pub struct Snapshots {
     generation: AtomicU64,
     bells: Mutex<Vec<Weak<Bell>>>,
     rechecks: mpsc::UnboundedSender<Recheck>,
+    reassignments: OnceLock<mpsc::UnboundedSender<Recheck>>,
+    /// The statements that were refused because a rule cannot be applied.
+    pub(crate) closed_refusals: Counter,
     /// How often an administrator may have changed the schema, and how many of those the catalog has seen.
     suspected: AtomicU64,
     confirmed: AtomicU64,
@@ -92,6 +99,7 @@ pub struct Snapshots {
 pub struct Bell {
     waker: AtomicWaker,
     has_rung: AtomicBool,
+    pub(super) cancellation: Cancellation,
 }
 
 impl Bell {
@@ -109,6 +117,8 @@ impl Snapshots {
             current: ArcSwap::from_pointee(first),
             bells: Mutex::default(),
             rechecks,
+            reassignments: OnceLock::new(),
+            closed_refusals: Counter::default(),
             suspected: 0.into(),
             confirmed: 0.into(),
             rests_until: Mutex::new(Instant::now()),
@@ -145,6 +155,26 @@ impl Snapshots {
         }
         bells.push(Arc::downgrade(&bell));
         bell
+    }
+
+    pub(super) fn find_bell(&self, is_wanted: impl Fn(&Bell) -> bool) -> Option<Arc<Bell>> {
+        let bells = self.bells.lock().unwrap_or_else(PoisonError::into_inner);
+        bells.iter().filter_map(Weak::upgrade).find(|bell| is_wanted(bell))
+    }
+
+    /// For the one task that runs the role assignments.
+    pub(crate) fn requests_to_reassign(&self) -> mpsc::UnboundedReceiver<Recheck> {
+        let (sender, requests) = mpsc::unbounded_channel();
+        self.reassignments.get_or_init(|| sender);
+        requests
+    }
+
+    /// Asks for the role assignments to run again. The future ends once they have, or it has taken too long.
+    pub(crate) fn reassign(&self) -> impl Future<Output = ()> + use<> {
+        let (request, done) = oneshot::channel();
+        let has_any = !self.current().rules.model.role_assignments.is_empty();
+        drop(self.reassignments.get().filter(|_| has_any).map(|requests| requests.send(Recheck(request))));
+        async { drop(tokio::time::timeout(REASSIGN_TIMEOUT, done).await) }
     }
 
     /// Notes that the schema may just have changed.

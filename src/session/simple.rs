@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::enforce::{aside, quick_tokens};
+use super::enforce::quick_tokens;
 use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step, Stop};
 use crate::rewrite::{Action, Enforced, Refusal, Transaction, split};
@@ -42,13 +42,16 @@ impl Session {
 
     async fn run_query(&mut self, text: &[u8]) -> Step {
         let text = self.decode(text).await?;
-        let statement = match self.recall(&text, &[]) {
+        let mut statement = match self.recall(&text, &[]) {
             Some(statement) => statement,
             None => match quick_tokens(&text).filter(|tokens| tokens.is_single()) {
                 Some(tokens) => self.enforce(&text, Some(&tokens), &[]).await?.0,
                 None => return Box::pin(self.run_series(&text, None)).await,
             },
         };
+        if self.has_premises(&statement) {
+            statement = Box::pin(self.confirmed(statement, &text)).await?;
+        }
         let (effective, hides_rows) = self.effective(&statement).await?;
         if !self.needs_no_follow_up(&statement, &effective) {
             return Box::pin(self.run_series(&text, Some(statement))).await;
@@ -61,22 +64,23 @@ impl Session {
     fn send_query(&mut self, statement: &Arc<Enforced>, effective: &Enforced, pending: Pending) {
         frontend::query(&mut self.upstream.output, statement, self.state.encoding);
         self.queue.push(pending.about(statement));
-        self.state.note_effects(statement.effects());
-        self.state.note_effects(effective.effects());
+        self.state.note_run(statement);
+        self.state.note_run(effective);
     }
 
     /// `enforced` is the text's rewrite, if it is known to be one statement.
     async fn run_series(&mut self, text: &str, enforced: Option<Arc<Enforced>>) -> Step {
         let whole = || Vec::from([Range { start: 0, end: text.len() }]);
         let owned = text.to_owned();
-        let ranges = match if enforced.is_some() { Ok(whole()) } else { aside(move || split(&owned)).await } {
-            Ok(ranges) if ranges.len() > 1 => ranges,
-            Ok(_) => whole(),
-            Err(failure) => {
-                self.audit_text(text);
-                return Err(self.report(failure, text).await);
-            }
-        };
+        let ranges =
+            match if enforced.is_some() { Ok(whole()) } else { self.cancellable(move || split(&owned)).await? } {
+                Ok(ranges) if ranges.len() > 1 => ranges,
+                Ok(_) => whole(),
+                Err(failure) => {
+                    self.audit_text(text);
+                    return Err(self.report(failure, text).await);
+                }
+            };
         // From here on the transaction's status must be known. An open batch stays open: a Sync would commit it.
         self.outcome().await?;
         let mut is_wrapped = false;
@@ -104,7 +108,10 @@ impl Session {
             let part = text.get(range.clone()).unwrap_or_default();
             let statement = match enforced.take() {
                 Some(statement) => statement,
-                None => self.enforce(part, quick_tokens(part).as_ref(), &[]).await?.0,
+                None => {
+                    let (statement, _) = self.enforce(part, quick_tokens(part).as_ref(), &[]).await?;
+                    self.confirmed(statement, part).await?
+                }
             };
             let (effective, hides_rows) = self.effective(&statement).await?;
             let has_steps = matches!(statement.effects().action, Action::StagedCopy(_))

@@ -70,6 +70,16 @@ impl Session {
         }
     }
 
+    /// The same for a statement that is about to run.
+    pub(super) async fn runnable(&mut self, name: &str) -> Step<Arc<Enforced>> {
+        loop {
+            let statement = self.current(name).await?;
+            if !self.has_premises(&statement) || Box::pin(self.confirm(&statement)).await? {
+                return Ok(statement);
+            }
+        }
+    }
+
     async fn prepare_again(&mut self, name: &str) -> Step<Arc<Enforced>> {
         // Its own Parse may still be under way, and may fail.
         self.outcome().await?;
@@ -114,7 +124,7 @@ impl Session {
         let Action::Execute { name, explained } = &statement.effects().action else {
             return Ok((statement.clone(), statement.effects().hides_rows));
         };
-        let target = Box::pin(self.current(name)).await?;
+        let target = Box::pin(self.runnable(name)).await?;
         if !matches!(target.effects().action, Action::Plain | Action::Generated(_)) {
             return Err(Box::pin(self.refuse(&Refusal::unsupported(
                 "EXECUTE can only run a query or a write",

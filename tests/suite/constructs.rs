@@ -178,3 +178,59 @@ fn a_small_construct_on_a_key_becomes_a_list() {
         assert_eq!(ann.run("EXPLAIN SELECT * FROM sales_table").contains("cust_account = ANY"), context != "Limit");
     }
 }
+
+/// `own` is how the construct reads the setting `app.company`.
+fn serve_chosen_company(databases: &Databases, own: &str, flags: &[&str]) -> Proxy {
+    let chosen = format!("constructs:\n  chosen:\n    query: SELECT * FROM user_company WHERE company = {own}");
+    let policies = Policies::fixture(FILES).with("chosen.yaml", &chosen);
+    policies.replace("ledger.yaml", "FROM user_company WHERE user_id = xds.user_id()", "FROM chosen");
+    databases.serve_with(policies, flags)
+}
+
+#[test]
+fn a_construct_follows_the_settings_that_it_reads() {
+    let databases = Databases::new();
+    databases.owner().run(
+        "DELETE FROM user_company; INSERT INTO user_company VALUES ('carl', 'jp');
+         CREATE FUNCTION company() RETURNS text STABLE LANGUAGE plpgsql SET search_path = ''
+         AS $$BEGIN RETURN current_setting('app.company', true); END$$",
+    );
+    for (own, flags) in [
+        ("current_setting('app.company', true)", &[][..]),
+        ("current_setting('app.company', true)", NEVER_INLINE),
+        ("company()", &[]),
+        ("current_setting('app.' || 'company', true)", &[]),
+    ] {
+        let proxy = serve_chosen_company(&databases, own, flags);
+        let mut carl = proxy.connect("carl");
+        carl.run(&format!("PREPARE p AS {VOUCHERS}"));
+        for (change, vouchers) in [
+            ("SELECT", ""),
+            ("SET app.company = jp", "6"),
+            ("BEGIN; SAVEPOINT s; SET LOCAL app.company = none", ""),
+            ("ROLLBACK TO s", "6"),
+            ("SELECT set_config('app.company', 'none', true)", ""),
+            ("COMMIT", "6"),
+            ("RESET app.company", ""),
+        ] {
+            carl.run(change);
+            assert_eq!([carl.run("EXECUTE p"), carl.run(VOUCHERS)], [vouchers; 2], "{own} {flags:?} after {change}");
+        }
+        let (choose, read) =
+            (extended("SELECT set_config($1, $2, true)", &["app.company", "jp"]), extended(VOUCHERS, &[]));
+        carl.send(&bytes![choose, read, SYNC, read, SYNC]);
+        assert_eq!([carl.answer().rows.join(" "), carl.answer().rows.join(" ")], ["jp 6", ""], "{own} {flags:?}");
+    }
+}
+
+#[test]
+fn a_construct_is_kept_while_its_settings_keep_their_values() {
+    let databases = Databases::new();
+    let mut owner = databases.owner();
+    owner.run("DELETE FROM user_company; INSERT INTO user_company VALUES ('carl', 'jp')");
+    let proxy = serve_chosen_company(&databases, "current_setting('app.company', true)", &[]);
+    let mut carl = proxy.connect("carl");
+    assert_eq!(carl.run(&format!("SET app.company = jp; {VOUCHERS}")), "6");
+    owner.run("DELETE FROM user_company");
+    assert_eq!(carl.run(&format!("SET app.other = 1; SET app.company = jp; {VOUCHERS}")), "6");
+}

@@ -26,6 +26,7 @@ mod login;
 mod logins;
 mod long_lists;
 mod manual;
+mod native_security;
 mod operation;
 mod reload;
 mod report;

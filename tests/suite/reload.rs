@@ -179,3 +179,54 @@ fn nobody_goes_on_acting_for_a_user_who_is_disabled() {
     let answer = app.query(MEMOS);
     assert!(answer.rows.is_empty() && !answer.ok(), "{answer}");
 }
+
+const MEMBERS: &str =
+    "role_assignments: {Members: {role: Dispatcher, query: SELECT owner FROM memo WHERE id > 9, every: 1d}}";
+
+#[test]
+fn a_users_lock_holds_back_no_revocation() {
+    let databases = Databases::new();
+    let proxy = databases.serve_with(Policies::fixture(&["sales.yaml"]).with("members.yaml", MEMBERS), &[]);
+    let (mut ann, mut bob, mut owner) = (proxy.connect("ann"), proxy.connect("bob"), databases.owner());
+    ann.run("BEGIN; LOCK memo, sales_table");
+    owner.run("CREATE TABLE witness ()");
+    proxy.edit("sales.yaml", "  bob:\n", "  bob:\n    enabled: false\n");
+    assert!(bob.is_closed());
+    // Neither the lock nor the new table closes a rule that has not changed.
+    assert_eq!(ann.run(&format!("TABLE witness; {MEMOS}; SELECT count(*) FROM open_sales")), "1; 2");
+    proxy.edit("sales.yaml", "memo: Delete", "memo: NoAccess");
+    ann.query("DELETE FROM memo").assert_error("42501", "the access level Delete is needed");
+}
+
+#[test]
+fn a_changed_policy_is_closed_until_the_database_can_confirm_it() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut ann, mut owner) = (proxy.connect("ann"), databases.owner());
+    owner.run("BEGIN; LOCK user_project");
+    proxy.edit("sales.yaml", OWN, &format!("{OTHERS} OR owner IN (SELECT project FROM user_project)"));
+    ann.query(MEMOS).assert_error("42501", "has not yet confirmed policy OwnMemos: canceling statement due to lock");
+    assert_eq!(ann.run("SELECT count(*) FROM sales_table"), "4");
+    proxy.await_log("open again", || drop(owner.run("COMMIT")));
+    assert_eq!(ann.run(MEMOS), "2; 3");
+
+    // One that turns out to be wrong does not bring the old files back, and their grants with them.
+    owner.run("BEGIN; LOCK user_project");
+    proxy.edit("sales.yaml", "SELECT project FROM", "SELECT length(project) FROM");
+    proxy.await_log("no longer fit", || drop(owner.run("COMMIT")));
+    ann.query(MEMOS).assert_error("42501", "operator does not exist");
+}
+
+#[test]
+fn files_that_were_rejected_are_tried_again() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let mut owner = databases.owner();
+    let failing = MEMBERS.replace("id > 9", "1 / (id - 3) > 9");
+    proxy.await_log("division by zero", || proxy.policies.write("members.yaml", &failing));
+    proxy.await_log("reloaded", || drop(owner.run("DELETE FROM memo WHERE id = 3")));
+
+    proxy.await_log("not taken up", || proxy.policies.replace("sales.yaml", OWN, "is_shared"));
+    proxy.await_log("reloaded", || drop(owner.run("ALTER TABLE memo ADD is_shared boolean DEFAULT true")));
+    assert_eq!(proxy.connect("ann").run(MEMOS), "1; 2");
+}

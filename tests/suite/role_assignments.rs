@@ -1,5 +1,6 @@
 //! Roles that follow the business data.
 
+use crate::stage::message::{SYNC, bytes, extended};
 use crate::stage::{Databases, Policies, Proxy, eventually};
 
 const ASSIGNMENT: &str = "
@@ -56,4 +57,76 @@ fn a_query_that_fails_at_start_up_is_an_error() {
     databases.owner().run(BREAK);
     let log = Proxy::start(policies(), &databases.url(), &[]).err().expect("the proxy starts");
     assert!(log.contains("ProjectMembers") && log.contains("division by zero"), "{log}");
+}
+
+const SIGN_UP: &str = "
+privileges:
+  Self: {tables: {member: Read}}
+  SignUp: {tables: {member: Create}, code_permissions: [RunAs], run_as: [Member]}
+roles:
+  Member: {privileges: [Self]}
+  Site: {privileges: [SignUp]}
+role_assignments:
+  Members: {role: Member, query: SELECT login FROM member WHERE (SELECT public.count_run()), every: 1d}
+policies:
+  OwnRow: {primary_table: member, query: SELECT * FROM member WHERE login = xds.user_id(), context_type: RoleName, role_name: Member}
+users:
+  site: {roles: [Site], password: 'PASSWORD'}
+";
+
+fn site() -> (Databases, Proxy) {
+    let databases = Databases::with_schema(
+        "CREATE TABLE member (login text); INSERT INTO member VALUES ('ann'); CREATE TABLE run (at timestamptz);
+         CREATE FUNCTION count_run() RETURNS boolean LANGUAGE sql AS 'INSERT INTO public.run VALUES (now()) RETURNING true'",
+    );
+    let file = SIGN_UP.replace("PASSWORD", &xds_proxy::auth::new_verifier("site-pw"));
+    let proxy = databases.serve_with(Policies::fixture(&[]).with("site.yaml", &file), &[]);
+    (databases, proxy)
+}
+
+#[test]
+fn someone_who_has_just_signed_up_can_be_acted_for() {
+    let (_databases, proxy) = site();
+    let mut site = proxy.connect("site");
+    site.run("INSERT INTO member VALUES ('cy')");
+    assert_eq!(site.run("SET xds.user_id = 'cy'; TABLE member; RESET xds.user_id"), "cy");
+
+    let act = extended("SELECT set_config('xds.user_id', $1, true) IS NULL", &["di"]);
+    site.send(&bytes![
+        extended("INSERT INTO member VALUES ('di')", &[]),
+        SYNC,
+        act,
+        extended("TABLE member", &[]),
+        SYNC
+    ]);
+    assert!(site.answer().ok());
+    assert_eq!(site.answer().rows, ["f", "di"]);
+}
+
+#[test]
+fn unknown_users_make_the_queries_run_at_a_limited_rate() {
+    let (databases, proxy) = site();
+    let mut owner = databases.owner();
+    owner.run("DELETE FROM run");
+    std::thread::scope(|scope| {
+        for mut site in [(); 4].map(|()| proxy.connect("site")) {
+            scope.spawn(move || {
+                (0..4).for_each(|_| site.query("SET xds.user_id = 'stranger'").assert_error("42501", "to act for"))
+            });
+        }
+    });
+    let gaps =
+        "SELECT count(gap) >= 3, min(gap) >= '0.2 s' FROM (SELECT at - lag(at) OVER (ORDER BY at) FROM run) r (gap)";
+    assert_eq!(owner.run(gaps), "t|t");
+}
+
+#[test]
+fn the_policies_of_a_role_are_closed_while_nobody_knows_who_has_it() {
+    let (databases, proxy) = site();
+    let (mut site, mut owner) = (proxy.connect("site"), databases.owner());
+    owner.run("BEGIN; LOCK run");
+    proxy.edit("site.yaml", "SELECT login FROM member WHERE", "SELECT 'site' FROM member WHERE");
+    site.query("TABLE member").assert_error("42501", "role assignment Members has not yet said who has its role");
+    proxy.await_log("open again", || drop(owner.run("COMMIT")));
+    assert_eq!(site.run("TABLE member"), "");
 }

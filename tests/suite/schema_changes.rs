@@ -1,6 +1,6 @@
 //! The schema changes under a running proxy, and no table slips out from under its rules.
 
-use crate::stage::{Answer, Databases, eventually};
+use crate::stage::{Answer, Client, Databases, cluster, eventually};
 
 const ORDERS: &str = "SELECT count(*) FROM sales_table";
 
@@ -127,4 +127,45 @@ fn a_renamed_field_stays_denied() {
     assert_filtered_or_closed(&hugo.query("SELECT ssn FROM hcm_worker"), &["NULL", "NULL"]);
     eventually("the proxy has the new schema", || hugo.query("TABLE witness").ok());
     assert_filtered_or_closed(&hugo.query("SELECT ssn FROM hcm_worker"), &["NULL", "NULL"]);
+}
+
+#[test]
+fn a_lock_holds_back_only_the_changed_views_on_its_table() {
+    let databases = Databases::new();
+    let mut owner = databases.owner();
+    owner.run(
+        "CREATE VIEW board AS SELECT item_id AS line FROM invent_table;
+         CREATE VIEW notice AS SELECT 'none'::text AS line",
+    );
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut ann, mut bob) = (proxy.connect("ann"), proxy.connect("bob"));
+    assert_eq!(ann.run("SELECT count(*) FROM board; TABLE notice"), "4; none");
+
+    // The proxy finds the change and the lock together.
+    proxy.signal("STOP");
+    owner.run("CREATE OR REPLACE VIEW board AS SELECT body AS line FROM memo");
+    owner.run("CREATE OR REPLACE VIEW notice AS SELECT ref AS line FROM sales_line");
+    owner.run("BEGIN; LOCK memo");
+    proxy.await_log("tables are closed", || proxy.signal("CONT"));
+    ann.query("SELECT count(*) FROM board").assert_error("42501", "view public.board cannot be read while a table");
+    assert_eq!(ann.run("TABLE notice ORDER BY 1"), "1; 2; 3");
+    // Another instance can start meanwhile.
+    assert_eq!(databases.serve(&["sales.yaml"]).connect("ann").run("SELECT count(*) FROM notice"), "3");
+
+    proxy.await_log("open again", || drop(owner.run("COMMIT")));
+    assert_eq!((ann.run("TABLE board"), bob.run("SELECT count(*) FROM board")), ("1".into(), "1".into()));
+}
+
+#[test]
+fn a_schema_that_has_changed_and_cannot_be_read_closes_every_table() {
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut ann, mut postgres) = (proxy.connect("ann"), Client::open(cluster().port()));
+    assert!(postgres.login(&[("user", "postgres"), ("database", &databases.erp)], cluster().password()).ok());
+    proxy.await_log("tables are closed", || {
+        postgres.run("REVOKE SELECT ON pg_index FROM public; CREATE TABLE witness ()");
+    });
+    ann.query(ORDERS).assert_error("42501", "cannot be read: permission denied for table pg_index");
+    proxy.await_log("open again", || drop(postgres.run("GRANT SELECT ON pg_index TO public")));
+    assert_eq!(ann.run(ORDERS), "4");
 }

@@ -1,7 +1,11 @@
 -- A change to a catalog row gives it a new xmin. Temporary objects come and go, and are left out.
-WITH temporary AS (SELECT oid FROM pg_catalog.pg_class WHERE oid >= 16384 AND relpersistence = 't')
+WITH temporary AS (SELECT oid FROM pg_catalog.pg_class WHERE oid >= 16384 AND relpersistence = 't'),
+     secured AS (SELECT FROM pg_catalog.pg_class WHERE oid >= 16384 AND relrowsecurity LIMIT 1)
 SELECT pg_catalog.concat_ws(' ', pg_catalog.count(*), pg_catalog.sum(pg_catalog.hashtext(xmin::pg_catalog.text)),
-                            pg_catalog.current_setting('TimeZone'))
+                            pg_catalog.current_setting('TimeZone'),
+                            (SELECT pg_catalog.sum(pg_catalog.hashtext(
+                                        pg_catalog.concat(oid, rolname, rolsuper, rolbypassrls, rolinherit)))
+                             FROM pg_catalog.pg_roles WHERE rolname = current_user OR EXISTS (TABLE secured)))
 FROM (
     SELECT xmin FROM pg_catalog.pg_class WHERE oid >= 16384 AND relpersistence <> 't'
     UNION ALL SELECT xmin FROM pg_catalog.pg_attribute
@@ -17,4 +21,7 @@ FROM (
     UNION ALL SELECT xmin FROM pg_catalog.pg_proc WHERE oid >= 16384
     UNION ALL SELECT xmin FROM pg_catalog.pg_operator WHERE oid >= 16384
     UNION ALL SELECT xmin FROM pg_catalog.pg_cast WHERE oid >= 16384
+    UNION ALL SELECT xmin FROM pg_catalog.pg_policy WHERE polrelid NOT IN (TABLE temporary)
+    -- Roles decide whom row security applies to. They are shared by all databases, and only matter if a table has it.
+    UNION ALL SELECT xmin FROM pg_catalog.pg_auth_members WHERE EXISTS (TABLE secured)
 ) AS rows

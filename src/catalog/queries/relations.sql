@@ -2,7 +2,7 @@ SELECT c.oid, n.nspname, c.relname, c.relkind, c.reltype,
        ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = c.oid) AS parents,
        ARRAY(SELECT inhrelid FROM pg_inherits JOIN pg_class k ON k.oid = inhrelid
              WHERE c.relhassubclass AND inhparent = c.oid AND k.relpersistence <> 't') AS children,
-       CASE WHEN c.relkind IN ('v', 'm') AND c.oid >= 16384 THEN coalesce(pg_get_viewdef(c.oid), '') END AS definition,
+       c.relkind IN ('v', 'm') AND c.oid >= 16384 AS has_definition,
        coalesce((SELECT option_value::boolean FROM pg_options_to_table(c.reloptions)
                  WHERE option_name = 'security_barrier'), false) AS security_barrier,
        (SELECT lower(option_value) FROM pg_options_to_table(c.reloptions)

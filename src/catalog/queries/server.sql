@@ -1,5 +1,6 @@
 SELECT current_database() AS database, current_user AS account,
        current_setting('is_superuser')::boolean AS superuser,
+       (SELECT rolsuper OR rolbypassrls FROM pg_roles WHERE rolname = current_user) AS bypasses_row_security,
        current_setting('server_version_num')::int AS version,
        current_setting('server_encoding') AS encoding,
        current_setting('TimeZone') AS time_zone,

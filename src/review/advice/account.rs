@@ -33,3 +33,13 @@ pub fn missing_grants(survey: &Survey, _: &People) -> Findings {
     });
     findings.into_iter().collect()
 }
+
+/// A rule reads a table as the service account, or as the owner of a view or function, and may not see every row.
+pub fn native_row_security(survey: &Survey, _: &People) -> Findings {
+    let layerings = survey.rules.into_iter().flat_map(|rules| rules.dependencies.layerings(&rules.catalog));
+    let findings = layerings.map(|layering| {
+        let help = format!("to let it read every row: {}", layering.remedy());
+        (layering.table.to_string(), Diagnostic::warning(layering.finding()).at(layering.place).help(help))
+    });
+    findings.collect()
+}

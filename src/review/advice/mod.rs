@@ -23,6 +23,7 @@ pub const MISSING_GRANT: &str = "missing-grant";
 const KINDS: &[(&str, Search)] = &[
     ("superuser", account::superuser),
     (MISSING_GRANT, account::missing_grants),
+    ("native-row-security", account::native_row_security),
     ("unfiltered-reader", coverage::unfiltered_readers),
     ("writable-trusted-table", coverage::writable_trusted_tables),
     ("policy-for-nobody", coverage::policies_for_nobody),

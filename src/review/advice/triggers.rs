@@ -60,12 +60,7 @@ fn reached<'s, 'a>(
 fn body(function: &Function) -> Result<&str, String> {
     match function.language.as_str() {
         _ if function.is_built_in() || function.is_compiled() => Ok(""),
-        "sql" | "plpgsql" => {
-            // The server prints the body last, between dollar quotes, unless it is in the standard's form.
-            let quoted = function.source.split_once("\nAS $").and_then(|(_, rest)| rest.split_once('$'));
-            let body = quoted.and_then(|(tag, rest)| rest.trim_end().strip_suffix(&format!("${tag}$")));
-            Ok(body.unwrap_or(&function.source))
-        }
+        "sql" | "plpgsql" => Ok(function.body()),
         other => Err(format!("{} is written in {other}", function.name)),
     }
 }

@@ -2,10 +2,12 @@
 //!
 //! The directory's and the audit log's faults are with their other tests.
 
-use super::{COUNT, MONITOR, attempt, await_waiting, get, serve};
+use std::process::Command;
+
+use super::{COUNT, MONITOR, attempt, await_waiting, get, metric, serve};
 use crate::stage::message::query;
 use crate::stage::{Client, Databases, Machine, Policies, Proxy, SERVICE};
-use crate::stage::{eventually, load_fixture, start_cluster, url};
+use crate::stage::{eventually, load_fixture, start_cluster, superuser, url};
 
 const HALF_A_WRITE: &str = "BEGIN; INSERT INTO sales_table (sales_id, cust_account) VALUES (50, 'C1')";
 /// Four rows of ann's, each 100,000 times: 400 MB.
@@ -24,12 +26,78 @@ fn the_database_restarts() {
     assert_eq!(attempt(&proxy).sqlstate, "08006");
     eventually("the proxy is not ready", || get(&proxy, "/ready").0 == 503);
     assert_eq!(get(&proxy, "/live").0, 200);
-    // A change that is made meanwhile must not be lost.
-    proxy.await_log("not taken up", || proxy.policies.replace("sales.yaml", "[SalesRep, Developer]", "[Dispatcher]"));
+    proxy.edit("sales.yaml", "[SalesRep, Developer]", "[Dispatcher]");
 
-    proxy.await_log("reloaded", || machine.pg_ctl("start"));
-    assert_eq!(get(&proxy, "/ready").0, 200);
+    machine.pg_ctl("start");
+    eventually("the proxy is ready", || get(&proxy, "/ready").0 == 200);
     assert_eq!(proxy.connect("ann").run("SELECT sales_id FROM sales_table ORDER BY 1"), "1; 3");
+}
+
+/// Backends that do not answer for as long as it lives.
+struct Stopped(Vec<String>);
+
+impl Stopped {
+    fn signal(&self, name: &str) -> bool {
+        let kill = format!("kill -{name} {}", self.0.join(" "));
+        Command::new("sh").args(["-c", &kill]).status().is_ok_and(|status| status.success())
+    }
+}
+
+impl Drop for Stopped {
+    fn drop(&mut self) {
+        self.signal("CONT");
+    }
+}
+
+/// As on a managed database, the service account may not call the WAL functions either.
+#[test]
+fn a_revocation_holds_while_the_database_is_silent() {
+    let cluster = start_cluster();
+    load_fixture(&cluster, "erp");
+    let mut postgres = Client::open(cluster.port());
+    assert!(postgres.login(&[("user", "postgres"), ("database", "erp")], cluster.password()).ok());
+    let functions = postgres.run(
+        "SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc WHERE proname ~ '^pg_.*(wal|replay|recovery)'",
+    );
+    postgres.run(&format!("REVOKE EXECUTE ON FUNCTION {functions} FROM public"));
+    let mut owner = Client::connect(cluster.port(), SERVICE, "erp");
+    owner.query("SELECT pg_last_wal_replay_lsn()").assert_error("42501", "");
+    let proxy =
+        Proxy::start(Policies::fixture(&["sales.yaml"]), &url(SERVICE, cluster.port(), "erp"), &MONITOR).unwrap();
+    let (mut ann, mut bob) = (proxy.connect("ann"), proxy.connect("bob"));
+    owner.run("CREATE TABLE witness ()");
+    ann.run("TABLE witness");
+    assert_eq!(get(&proxy, "/ready").0, 200);
+
+    let own = superuser(&cluster).query("SELECT pid FROM pg_stat_activity WHERE application_name = 'xds'");
+    let stopped = Stopped(own.rows);
+    assert!(stopped.signal("STOP"));
+    proxy.edit("sales.yaml", "  bob:\n", "  bob:\n    enabled: false\n");
+    assert!(bob.is_closed());
+    proxy.edit("sales.yaml", "owner = xds.user_id()", "owner <> xds.user_id()");
+    ann.query("TABLE memo").assert_error("42501", "has not yet confirmed policy OwnMemos");
+    assert_eq!([metric(&proxy, "closures"), metric(&proxy, "closed_refusals_total")], [1, 1]);
+
+    proxy.await_log("open again", || drop(stopped));
+    assert_eq!((ann.run("SELECT id FROM memo ORDER BY 1"), metric(&proxy, "closures")), ("2; 3".into(), 0));
+}
+
+#[test]
+fn a_cancel_request_stops_a_statement_that_is_being_rewritten() {
+    let databases = Databases::new();
+    let proxy = serve(&databases, &[]);
+    let mut ann = proxy.connect("ann");
+    // The database is idle, so only the proxy can act on the request.
+    let slow = format!("UPDATE memo SET body = 'changed' WHERE id > 0{}", " AND id + 1 > 0".repeat(20_000));
+    ann.send(&query(&slow));
+    eventually("the rewrite starts", || metric(&proxy, "rewrites_total") == 1);
+    Client::cancel(proxy.port, &ann.key);
+    ann.answer().assert_error("57014", "due to user request");
+    assert_eq!(metric(&proxy, "statements_total"), 0);
+
+    // A request that finds nothing to cancel is not kept for the next statement.
+    Client::cancel(proxy.port, &ann.key);
+    assert_eq!(ann.run("SELECT body FROM memo"), "1");
 }
 
 #[test]
