@@ -132,6 +132,12 @@ impl Rules {
         self
     }
 
+    /// These rules on a catalog that has more tables. All that is closed stays so.
+    pub(crate) fn on_larger(&self, catalog: Catalog) -> Self {
+        let bound = Self::bind(self.model.clone(), Arc::new(catalog), Some(self), Utc::now());
+        Self { misfits: self.misfits.clone(), doubts: self.doubts.clone(), ..bound }
+    }
+
     /// Whether a construct that was filled under the `earlier` rules still serves.
     pub(crate) fn fills_like(&self, earlier: &Self) -> bool {
         Arc::ptr_eq(&self.model, &earlier.model)
@@ -149,6 +155,14 @@ impl Rules {
 
     pub fn errors(&self) -> Vec<Diagnostic> {
         self.misfits.values().flatten().cloned().collect()
+    }
+
+    /// Whether they have an error that the `earlier` rules lack.
+    pub(crate) fn has_new_misfit(&self, earlier: Option<&Self>) -> bool {
+        self.misfits.iter().any(|(subject, errors)| {
+            let known = earlier.and_then(|earlier| earlier.misfits.get(subject)).map_or(&[][..], Vec::as_slice);
+            errors.iter().any(|error| known.iter().all(|known| known.message != error.message))
+        })
     }
 
     pub fn misfit(&self, subject: &Subject) -> Option<&Diagnostic> {

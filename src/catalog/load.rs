@@ -138,12 +138,7 @@ fn columns(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
     relation.columns.push(Column {
         name: row.try_get("attname")?,
         type_oid: row.try_get("atttypid")?,
-        generated: match (letter(row, "attgenerated")?, letter(row, "attidentity")?) {
-            (b's', _) => Generated::Stored,
-            (0, b'a') => Generated::Identity,
-            (0, _) => Generated::No,
-            _ => Generated::Virtual,
-        },
+        generated: Generated::of(letter(row, "attgenerated")?, letter(row, "attidentity")?),
         default: row.try_get("view_default")?,
     });
     Ok(())

@@ -3,6 +3,8 @@
 mod collation;
 mod definitions;
 mod load;
+mod made;
+mod named;
 mod overload;
 mod path;
 mod resolve;
@@ -14,12 +16,14 @@ use std::collections::HashMap;
 pub(crate) use collation::Collation;
 pub(crate) use load::load_unlocked;
 pub use load::{activity, fingerprint, load};
+pub(crate) use made::MadeTable;
 pub use overload::Coercion;
 pub use path::SearchPath;
 pub(crate) use resolve::{Candidate, assumed_operands};
 pub use types::{Type, TypeKind};
 
 use self::definitions::Definitions;
+use self::named::{ByOid, Named};
 use self::row_security::RowSecurity;
 use crate::policy::TableName;
 
@@ -28,7 +32,7 @@ pub type Oid = u32;
 /// Everything below this was made by `initdb`.
 pub const FIRST_USER_OID: Oid = 16384;
 
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub struct Catalog {
     pub server: Server,
     /// Whether the service account may use each schema.
@@ -40,7 +44,7 @@ pub struct Catalog {
     casts: HashMap<(Oid, Oid), Cast>,
     /// The casts whose functions were not made by `initdb`.
     custom_casts: Vec<Cast>,
-    collations: HashMap<Oid, collation::CollationName>,
+    collations: ByOid<collation::CollationName>,
     type_collations: HashMap<Oid, Oid>,
     /// By relation and position, those that differ from their type's.
     column_collations: HashMap<(Oid, usize), Oid>,
@@ -183,6 +187,7 @@ pub enum Volatility {
     Volatile,
 }
 
+#[derive(Clone)]
 pub struct Operator {
     pub schema: String,
     /// One type for a prefix operator, otherwise two.
@@ -198,29 +203,6 @@ pub struct Cast {
     /// As `pg_cast.castcontext`: `i`, `a` or `e`.
     pub context: u8,
     pub coercion: Coercion,
-}
-
-/// Objects by their OIDs, and by their names in any schema.
-struct Named<T> {
-    by_oid: HashMap<Oid, T>,
-    by_name: HashMap<String, Vec<Oid>>,
-}
-
-impl<T> Default for Named<T> {
-    fn default() -> Self {
-        Self { by_oid: HashMap::new(), by_name: HashMap::new() }
-    }
-}
-
-impl<T> Named<T> {
-    fn insert(&mut self, oid: Oid, name: String, object: T) {
-        self.by_name.entry(name).or_default().push(oid);
-        self.by_oid.insert(oid, object);
-    }
-
-    fn named<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a T> + use<'a, T> {
-        self.by_name.get(name).into_iter().flatten().filter_map(|oid| self.by_oid.get(oid))
-    }
 }
 
 impl Catalog {
@@ -309,6 +291,18 @@ impl Relation {
 
     pub fn is_system(&self) -> bool {
         self.oid < FIRST_USER_OID
+    }
+}
+
+impl Generated {
+    /// From `attgenerated` and `attidentity`.
+    fn of(generated: u8, identity: u8) -> Self {
+        match (generated, identity) {
+            (b's', _) => Self::Stored,
+            (0, b'a') => Self::Identity,
+            (0, _) => Self::No,
+            _ => Self::Virtual,
+        }
     }
 }
 

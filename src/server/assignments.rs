@@ -88,8 +88,8 @@ impl Results {
         let (mut roster, mut errors) = (Roster { model: rules.model.clone(), assigned: BTreeMap::new() }, Vec::new());
         for (name, result) in self.0 {
             let last = || {
-                let now = statement(rules, &name).ok()?;
-                let same = current.filter(|current| statement(&current.rules, &name).is_ok_and(|old| old == now))?;
+                let sql = |rules| statement(rules, &name).map_err(|failure| failure.cause);
+                let same = current.filter(|current| sql(&current.rules) == sql(rules))?;
                 same.roster.assigned.get(&name).cloned()
             };
             match result.map(Arc::new).or_else(|failure| last().ok_or(failure)) {

@@ -81,7 +81,7 @@ pub(super) async fn load_model(
     require_version(&catalog)?;
     let deadline = Instant::now() + PATIENCE;
     let Fitted { rules, unanswered, .. } =
-        fit(Arc::new(model), &catalog, None, &Verdicts::default(), &client, deadline).await.whole()?;
+        fit(Arc::new(model), &catalog, None, &Verdicts::default(), &client, deadline).await.admitted(None)?;
     let unreadable = |cause| Problem::Other(format!("cannot read from the database: {cause}"));
     unanswered.map_or(Ok(()), |cause| Err(unreadable(cause)))?;
     let results = Results::run(&rules, &client, deadline).await;
@@ -108,10 +108,9 @@ pub(super) struct Fitted {
 }
 
 impl Fitted {
-    /// Fails if any part is known not to fit.
-    pub fn whole(self) -> Result<Self, Problem> {
-        let errors = self.rules.errors();
-        if errors.is_empty() { Ok(self) } else { Err(errors.into()) }
+    /// Fails if any part is known not to fit. One that is closed already must not stand in the way of a revocation.
+    pub fn admitted(self, earlier: Option<&Rules>) -> Result<Self, Problem> {
+        if self.rules.has_new_misfit(earlier) { Err(self.rules.errors().into()) } else { Ok(self) }
     }
 }
 

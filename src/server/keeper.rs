@@ -119,7 +119,7 @@ impl Keeper {
         upstream: &Upstream,
         deadline: Instant,
     ) -> Result<Admitted, Problem> {
-        let fitted = self.fit(model, earlier, deadline).await.whole()?;
+        let fitted = self.fit(model, earlier, deadline).await.admitted(earlier)?;
         let results = Results::fetch(&fitted.rules, upstream, deadline).await;
         Ok(Admitted { fitted, results })
     }

@@ -16,6 +16,11 @@ pub fn quick_tokens(text: &str) -> Option<Tokens<'_>> {
     Some(text).filter(|text| text.len() <= MAX_INLINE_BYTES).and_then(|text| Tokens::of(text).ok())
 }
 
+fn is_discard_all(text: &str) -> bool {
+    let mut words = text.split(|c: char| c.is_ascii_whitespace() || c == ';').filter(|word| !word.is_empty());
+    ["DISCARD", "ALL"].iter().all(|own| words.next().is_some_and(|word| word.eq_ignore_ascii_case(own)))
+}
+
 /// Runs `work` where it holds up no other client.
 pub async fn aside<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
@@ -56,7 +61,7 @@ impl Session {
     ) -> Step<(Arc<Enforced>, u128)> {
         self.audit_text(text);
         // In a failed transaction nothing can be read back, and ROLLBACK must still get through.
-        let needs_settings = !tokens.is_some_and(Tokens::controls_transaction);
+        let needs_settings = !tokens.is_some_and(|tokens| tokens.controls_transaction() || is_discard_all(text));
         if needs_settings {
             self.update_environment().await?
         } else {
@@ -80,7 +85,7 @@ impl Session {
         // A statement that is new to the proxy is the likeliest to follow a change of the schema.
         let mut is_confirmed = !needs_catalog;
         let mut should_confirm = needs_catalog && !self.shared.snapshots.is_resting();
-        let (mut executed, mut has_reassigned) = (None, false);
+        let (mut executed, mut has_reassigned, mut knows_made) = (None, false, false);
         loop {
             if should_confirm {
                 self.recheck().await?;
@@ -111,6 +116,10 @@ impl Session {
                     has_reassigned = true;
                 }
                 Err(Failure::Refused(_)) if !is_confirmed => should_confirm = true,
+                Err(Failure::Refused(it)) if it.code == "42P01" && self.state.made.may_exist && !knows_made => {
+                    self.read_made_tables().await?;
+                    knows_made = true;
+                }
                 Err(Failure::Unfilled(name)) => self.fill_construct(name).await?,
                 Err(Failure::Executes(name)) => executed = Some(self.prepared(&name).await?.source),
                 Err(failure) => return Err(self.report(failure, &statement.text).await),

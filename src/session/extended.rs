@@ -8,7 +8,7 @@ use super::own::OWN_NAME;
 use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step};
 use crate::catalog::Oid;
-use crate::rewrite::{Prepared, Refusal, Touched};
+use crate::rewrite::{Action, Prepared, Refusal, Touched};
 use crate::sql::Encoding;
 use crate::wire::Malformed;
 use crate::wire::frontend::{self, Bind, Object};
@@ -23,18 +23,24 @@ fn clients(awaits: Awaits) -> Pending {
 impl Session {
     pub(super) async fn parse(&mut self, raw_name: &[u8], text: &[u8], types: Vec<Oid>) -> Step {
         let (text, (name, raw_name)) = (self.decode(text).await?, self.name(raw_name).await?);
-        if name.is_empty() {
+        let result = self.parse_as(&name, raw_name, &text, types).await;
+        // A Parse that fails ends the unnamed statement, and one that is skipped leaves it.
+        if result.is_err() && name.is_empty() && self.relay.last_error_was_own {
             self.names.statements.remove("");
         }
-        let (enforced, digest) = match self.recall(&text, &types) {
+        result
+    }
+
+    async fn parse_as(&mut self, name: &str, raw_name: &[u8], text: &str, types: Vec<Oid>) -> Step {
+        let (enforced, digest) = match self.recall(text, &types) {
             Some(enforced) => (enforced, self.state.environment.digest),
-            None => self.enforce(&text, quick_tokens(&text).as_ref(), &types).await?,
+            None => self.enforce(text, quick_tokens(text).as_ref(), &types).await?,
         };
-        self.require_free(&name).await?;
+        self.require_free(name).await?;
         let upstream_types = self.upstream_types(&enforced, &types).await?;
         frontend::parse(&mut self.upstream.output, raw_name, &enforced, &upstream_types, self.state.encoding);
-        self.remember(&name, Prepared { text: text.into(), types }, &enforced, Some(digest));
-        let undo = Undo::Statement(name.into(), None);
+        let before = self.remember(name, Prepared { text: text.into(), types }, &enforced, Some(digest));
+        let undo = Undo::Statement(name.into(), before.map(Box::new));
         self.queue.push(Pending { undo: Some(undo), ..clients(Awaits::Parse).about(&enforced) });
         Ok(())
     }
@@ -43,13 +49,15 @@ impl Session {
         let (name, portal);
         ((name, bind.statement), (portal, bind.portal)) =
             (self.name(bind.statement).await?, self.name(bind.portal).await?);
+        self.require_prepared(&name).await?;
         let statement = self.runnable(&name).await?;
         self.require_room_for_portal(&portal).await?;
-        if self.effective(&statement).await?.1 {
+        if self.hides_rows(&statement).await? {
             bind.result_formats = Bind::TEXT;
         }
         frontend::bind(&mut self.upstream.output, bind);
-        let undo = self.names.bind(&portal, Portal { statement: statement.clone(), batch: self.queue.batches_sent });
+        let bound = Portal { statement: statement.clone(), batch: self.queue.batches_sent, is_done: false };
+        let undo = self.names.bind(&portal, bound);
         self.queue.push(Pending { undo: Some(undo), ..clients(Awaits::Bind).about(&statement) });
         Ok(())
     }
@@ -57,11 +65,14 @@ impl Session {
     pub(super) async fn describe(&mut self, object: Object<'_>) -> Step {
         let (name, object) = self.object(object).await?;
         let statement = match object {
-            Object::Statement(_) => Some(self.current(&name).await?),
+            Object::Statement(_) => {
+                self.require_prepared(&name).await?;
+                Some(self.current(&name).await?)
+            }
             Object::Portal(_) => self.portal(&name).await?,
         };
         let hides_rows = match &statement {
-            Some(statement) => self.effective(statement).await?.1,
+            Some(statement) => self.hides_rows(statement).await?,
             None => false,
         };
         frontend::describe(&mut self.upstream.output, object);
@@ -73,7 +84,7 @@ impl Session {
         let (name, portal) = self.name(portal).await?;
         let Some(statement) = self.portal(&name).await? else {
             if name.is_empty() {
-                return Err(Box::pin(self.refuse(&Refusal::new("34000", "portal \"\" does not exist"))).await);
+                return Err(Box::pin(self.refuse_missing(Refusal::new("34000", "portal \"\" does not exist"))).await);
             }
             // A cursor, of which the proxy knows nothing.
             self.state.touch(Touched::ALL);
@@ -82,6 +93,9 @@ impl Session {
             return Ok(());
         };
         let (effective, hides_rows) = self.effective(&statement).await?;
+        if self.names.portals.get(&*name).is_some_and(|portal| portal.is_done) {
+            return Err(Box::pin(self.refuse(&Refusal::new("55000", format!("portal \"{name}\" cannot be run")))).await);
+        }
         self.admit(&statement, &effective).await?;
         let is_simple = self.needs_no_follow_up(&statement, &effective);
         if !is_simple {
@@ -89,7 +103,10 @@ impl Session {
         }
         // A write without RETURNING runs to its end, whatever the limit.
         frontend::execute(&mut self.upstream.output, portal, if hides_rows { 0 } else { rows });
-        self.queue.push(Pending { hides_rows, ..clients(Awaits::Execute).about(&statement) });
+        let runs_once =
+            hides_rows || matches!(statement.effects().action, Action::Prepare { .. } | Action::StagedCopy(_));
+        let undo = runs_once.then(|| self.names.finish(&name));
+        self.queue.push(Pending { hides_rows, undo, ..clients(Awaits::Execute).about(&statement) });
         self.state.note_run(&statement);
         self.state.note_run(&effective);
         if is_simple { Ok(()) } else { Box::pin(self.after_run(&statement, &effective)).await }

@@ -11,6 +11,7 @@ mod constructs;
 mod enforce;
 mod extended;
 mod login;
+mod made;
 mod metrics;
 mod names;
 mod own;

@@ -29,10 +29,14 @@ pub struct Statement {
     pub batch: u64,
 }
 
+#[derive(Clone)]
 pub struct Portal {
     pub statement: Arc<Enforced>,
     /// The batch that bound it.
     pub batch: u64,
+    /// It has run, and the proxy must say that it cannot run again. The database takes a checked write for one with
+    /// RETURNING, which can be asked for more rows.
+    pub is_done: bool,
 }
 
 /// A name, and what it stood for before a message changed that.
@@ -45,6 +49,12 @@ impl Names {
     pub fn bind(&mut self, name: &str, portal: Portal) -> Undo {
         self.has_named_portals |= !name.is_empty();
         Undo::Portal(name.into(), self.portals.insert(name.into(), portal))
+    }
+
+    pub fn finish(&mut self, name: &str) -> Undo {
+        let before = self.portals.get(name).cloned();
+        self.portals.get_mut(name).into_iter().for_each(|portal| portal.is_done = true);
+        Undo::Portal(name.into(), before)
     }
 
     pub fn close_statement(&mut self, name: &str) -> Undo {

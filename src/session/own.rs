@@ -118,6 +118,17 @@ impl Session {
         self.fail_with(Enforced::refusing(refusal)).await
     }
 
+    /// The same for a statement or portal that is missing, which the database notices before a failed transaction.
+    pub(super) async fn refuse_missing(&mut self, refusal: Refusal) -> Stop {
+        if let Err(stop) = self.outcome().await {
+            return stop;
+        }
+        self.relay.missing = Some(refusal.clone());
+        let stop = self.refuse(&refusal).await;
+        self.relay.missing = None;
+        stop
+    }
+
     /// Sends a Parse that cannot succeed.
     pub(super) async fn fail_with(&mut self, statement: Enforced) -> Stop {
         self.parse_own(OWN_NAME, &Arc::new(statement), &[]);

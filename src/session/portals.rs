@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::enforce::aside;
+use super::settings::is_control;
 use super::{Session, Step};
 use crate::rewrite::{Action, Enforced, Refusal};
 use crate::sql::{Kind, parse_statement};
@@ -22,8 +23,7 @@ impl Session {
         if self.names.portals.get(name).is_none_or(|portal| self.queue.is_unanswered(portal.batch)) {
             self.outcome().await?;
         }
-        let action = self.names.portals.get(name).map(|portal| &portal.statement.effects().action);
-        if !matches!(action, Some(Action::Transaction(_))) {
+        if !self.names.portals.get(name).is_some_and(|portal| is_control(&portal.statement)) {
             self.update_environment().await?;
         }
         Ok(self.names.portals.get(name).map(|portal| portal.statement.clone()))

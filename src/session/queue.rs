@@ -123,6 +123,13 @@ impl Queue {
 
     /// Removes what the database ignores after an error: all up to the next Sync, a Query too.
     pub fn skip_batch(&mut self) -> Vec<Undo> {
+        // A Parse that fails has ended the unnamed statement all the same.
+        if let Some(Pending { awaits: Awaits::Parse, undo: Some(Undo::Statement(name, before)), .. }) =
+            self.pending.front_mut()
+            && name.is_empty()
+        {
+            *before = None;
+        }
         let mut undone = Vec::new();
         while self.head().is_some_and(|head| head.awaits != Awaits::Sync) {
             undone.extend(self.pop().and_then(|skipped| skipped.undo));
@@ -166,6 +173,11 @@ impl Queue {
     /// Whether nothing is under way, and no transaction is open.
     pub fn is_at_rest(&self) -> bool {
         self.is_empty() && !self.is_batch_open && self.status == b'I'
+    }
+
+    /// Whether the transaction has failed, so that the next statement can only end it, or fail too.
+    pub fn is_aborted(&self) -> bool {
+        self.is_empty() && self.status == b'E'
     }
 
     pub fn shrink(&mut self) {

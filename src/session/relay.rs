@@ -3,7 +3,7 @@
 use super::own::Answer;
 use super::queue::{Awaits, Owner};
 use super::{Session, Step};
-use crate::rewrite::Action;
+use crate::rewrite::{Action, Refusal};
 use crate::wire::{Frame, Malformed, Reader, backend};
 
 /// An error can quote a value of any size. Only so much of it is kept.
@@ -20,12 +20,15 @@ pub struct Relay {
     pub answers: Vec<Answer>,
     /// A statement of the proxy's own, or of a series, has failed.
     pub has_failed: bool,
+    pub last_error_was_own: bool,
     /// The characters of the client's Query before the statement at hand.
     pub offset: usize,
     /// The statement at hand is a BEGIN in a transaction that the proxy began.
     pub expects_begin_warning: bool,
     /// What to say if the database accepts a text that the proxy's parser does not.
     pub syntax_error: Option<String>,
+    /// What to say in place of "current transaction is aborted".
+    pub missing: Option<Refusal>,
     parameters: Vec<Parameter>,
     body: Vec<u8>,
 }

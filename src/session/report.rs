@@ -28,6 +28,7 @@ impl Session {
         }
         self.relay.is_copying = false;
         self.relay.has_failed |= self.queue.head().is_some_and(|head| head.owner != Owner::Client);
+        self.relay.last_error_was_own = self.queue.head().is_some_and(|head| head.owner == Owner::Proxy);
         self.state.note_rollback(self.queue.head().and_then(|head| head.statement.as_deref()));
         if self.queue.head().is_none_or(|head| head.ends_batch()) {
             return Ok(());
@@ -58,6 +59,7 @@ impl Session {
             code == "42601" && position.is_none() && self.queue.head().is_some_and(|head| head.owner == Owner::Proxy)
         });
         let refusal = unknown_syntax.map(|message| Refusal::new("42601", message));
+        let refusal = refusal.or_else(|| self.relay.missing.take_if(|_| code == "25P02"));
         if let Some(refusal) = refusal.or_else(|| Refusal::from_error(&code, &text(&report, Report::MESSAGE))) {
             return Report::new(
                 &text(&report, Report::SEVERITY),

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::constructs::Watch;
+use super::made::Made;
 use super::premises::Questions;
 use super::temporary::Temporary;
 use super::{Session, Snapshot, Snapshots, Step, Stop};
@@ -30,6 +31,7 @@ pub struct State {
     pub fills: Fills,
     pub watch: Watch,
     pub questions: Questions,
+    pub made: Made,
     pub temporary: Temporary,
     /// The constructs whose filling a rollback would undo.
     pub uncommitted: Vec<String>,
@@ -42,6 +44,11 @@ pub struct State {
     /// The open cursors and the constructs were made for another user.
     has_new_user: bool,
     changes_schema: bool,
+}
+
+/// Whether `statement` runs without the settings being read back first.
+pub fn is_control(statement: &Enforced) -> bool {
+    matches!(statement.effects().action, Action::Transaction(_) | Action::DiscardAll) || statement.sql().is_empty()
 }
 
 impl State {
@@ -75,6 +82,7 @@ impl State {
             fills: Fills::default(),
             watch: Watch::default(),
             questions: Questions::default(),
+            made: Made::default(),
             temporary: Temporary::default(),
             uncommitted: Vec::new(),
             before_savepoints: None,
@@ -86,6 +94,7 @@ impl State {
 
     pub fn rebuild(&mut self) {
         let Snapshot { generation, rules, roster } = &*self.snapshot;
+        let (generation, rules) = self.made.rules.as_ref().map_or((generation, rules), |(own, rules)| (own, rules));
         let environment =
             Environment::new(*generation, rules, roster, self.login.clone(), &self.settings, self.fills.clone());
         self.has_new_user |= environment.rights.identity.user != self.environment.rights.identity.user;
@@ -102,11 +111,20 @@ impl State {
         }
     }
 
+    fn forget_made(&mut self) {
+        if self.made.rules.take().is_some() {
+            self.rebuild();
+        }
+    }
+
     /// Notes a statement that is about to run.
     pub fn note_run(&mut self, statement: &Enforced) {
         let effects = statement.effects();
         self.watch.note_run(statement);
         self.touch(effects.touches);
+        if matches!(effects.action, Action::Transaction(_)) {
+            self.forget_made();
+        }
         self.temporary.may_exist |=
             effects.touches.has_temporary_tables() && !matches!(effects.action, Action::DiscardAll);
         match effects.action {
@@ -122,6 +140,11 @@ impl State {
     pub fn touch(&mut self, touched: Touched) {
         if !touched.is_empty() {
             self.watch.note_change();
+        }
+        // An unchecked server method touches all.
+        if touched == Touched::ALL {
+            self.made.may_exist = true;
+            self.forget_made();
         }
         self.stale.add(touched);
         self.unsettled.add(touched);
@@ -169,7 +192,9 @@ impl State {
         self.note_completion(b"COMMIT\0", None, snapshots);
         self.stale.add(self.unsettled);
         self.watch.note_transaction_end(is_last);
+        self.forget_made();
         if is_last {
+            self.made.may_exist = false;
             (self.unsettled, self.changes_schema) = (Touched::default(), false);
         }
     }
@@ -205,29 +230,41 @@ impl Session {
         if !snapshot.rules.fills_like(&state.snapshot.rules) {
             state.forget_fills();
         }
-        state.snapshot = snapshot;
+        (state.snapshot, state.made.rules) = (snapshot, None);
         state.rebuild();
         Ok(())
     }
 
-    /// Whether a rollback that is still unknown could have undone a setting or a fill.
+    /// Whether a rollback that is still unknown could have undone a setting, a fill or a new table.
     fn is_in_doubt(&self) -> bool {
-        self.queue.awaits_outcome() && !(self.state.unsettled.is_empty() && self.state.uncommitted.is_empty())
+        let State { unsettled, uncommitted, made, .. } = &self.state;
+        self.queue.awaits_outcome() && !(unsettled.is_empty() && uncommitted.is_empty() && made.rules.is_none())
     }
 
     fn must_read_back(&self) -> bool {
         self.is_in_doubt() || !self.state.stale.is_empty() || self.shared.snapshots.is_suspect()
     }
 
+    fn needs_own_statements(&self) -> bool {
+        self.must_read_back() || self.state.has_new_user || self.state.temporary.must_be_read()
+    }
+
     pub(super) fn is_environment_current(&self) -> bool {
-        !self.must_read_back()
-            && !self.state.has_new_user
-            && !self.state.temporary.must_be_read()
-            && self.shared.snapshots.generation() == self.state.snapshot.generation
+        !self.needs_own_statements() && self.shared.snapshots.generation() == self.state.snapshot.generation
     }
 
     /// Brings the environment up to date for the client's next statement.
     pub(super) async fn update_environment(&mut self) -> Step {
+        if self.is_environment_current() {
+            return Ok(());
+        }
+        if (self.queue.awaits_outcome() || self.queue.status == b'E') && self.needs_own_statements() {
+            Box::pin(self.outcome()).await?;
+        }
+        // Nothing can be read back, and the client must get the error of its own message.
+        if self.queue.is_aborted() {
+            return self.follow_snapshot();
+        }
         if self.must_read_back() {
             Box::pin(self.read_back()).await?;
         }
@@ -241,19 +278,17 @@ impl Session {
         Ok(())
     }
 
-    /// As much of that as may come before a statement that controls the transaction. After BEGIN, the query that reads
-    /// the temporary tables would fix the isolation level before the client can.
+    /// As much of that as may come before a statement that controls the transaction, or DISCARD. After BEGIN, the query
+    /// that reads the temporary tables would fix the isolation level before the client can. DISCARD ALL fails after
+    /// any statement in its batch.
     pub(super) async fn update_before_control(&mut self) -> Step {
-        if self.state.temporary.is_watched() && self.queue.is_at_rest() {
+        if self.queue.is_at_rest() && self.needs_own_statements() {
             return Box::pin(self.update_environment()).await;
         }
         self.follow_snapshot()
     }
 
     async fn read_back(&mut self) -> Step {
-        if self.is_in_doubt() {
-            self.outcome().await?;
-        }
         if self.shared.snapshots.is_suspect() {
             self.recheck().await?;
         }

@@ -9,6 +9,7 @@ use super::enforce::quick_tokens;
 use super::names::Statement;
 use super::own::OWN_NAME;
 use super::portals::CursorUse;
+use super::settings::is_control;
 use super::{Session, Step, Stop};
 use crate::catalog::Oid;
 use crate::rewrite::{Action, Enforced, Prepared, Refusal};
@@ -30,6 +31,14 @@ impl Session {
         }
     }
 
+    /// Fails unless there is a prepared statement `name` for a Bind or a Describe.
+    pub(super) async fn require_prepared(&mut self, name: &str) -> Step {
+        match self.settled(name).await? {
+            Some(_) => Ok(()),
+            None => Err(Box::pin(self.refuse_missing(Refusal::no_such_statement(name))).await),
+        }
+    }
+
     /// Fails unless another statement can be prepared under `name`.
     pub(super) async fn require_free(&mut self, name: &str) -> Step {
         let refusal = match !name.is_empty() && self.settled(name).await?.is_some() {
@@ -48,16 +57,22 @@ impl Session {
         self.refuse(&refusal.hint("Close some, or raise the proxy's --max-prepared-statements.")).await
     }
 
-    pub(super) fn remember(&mut self, name: &str, source: Prepared, enforced: &Arc<Enforced>, digest: Option<u128>) {
+    /// Returns what had the name before.
+    pub(super) fn remember(
+        &mut self,
+        name: &str,
+        source: Prepared,
+        enforced: &Arc<Enforced>,
+        digest: Option<u128>,
+    ) -> Option<Statement> {
         let statement =
             Statement { source, enforced: enforced.clone(), is_lost: false, digest, batch: self.queue.batches_sent };
-        self.names.statements.insert(name.into(), statement);
+        self.names.statements.insert(name.into(), statement)
     }
 
     /// The prepared statement `name`, which the database then holds as the current environment has it.
     pub(super) async fn current(&mut self, name: &str) -> Step<Arc<Enforced>> {
-        let action = self.settled(name).await?.map(|statement| &statement.enforced.effects().action);
-        if matches!(action, Some(Action::Transaction(_)) | None) {
+        if self.settled(name).await?.is_none_or(|statement| is_control(&statement.enforced)) {
             self.update_before_control().await?
         } else {
             self.update_environment().await?
@@ -136,6 +151,14 @@ impl Session {
         Ok((target, hides_rows))
     }
 
+    /// Whether the rows of `statement` are hidden from the client. An EXECUTE finds its statement only when it runs.
+    pub(super) async fn hides_rows(&mut self, statement: &Arc<Enforced>) -> Step<bool> {
+        match &statement.effects().action {
+            Action::Execute { name, .. } if self.settled(name).await?.is_none() => Ok(false),
+            _ => Ok(self.effective(statement).await?.1),
+        }
+    }
+
     /// Whether the session can go on to the next message as soon as `statement` has been sent.
     pub(super) fn needs_no_follow_up(&self, statement: &Enforced, effective: &Enforced) -> bool {
         use Action::*;
@@ -171,7 +194,7 @@ impl Session {
             self.free_portal(&name);
         }
         match &statement.effects().action {
-            Action::Prepare { name, prepared, query } => self.remember(name, prepared.clone(), query, None),
+            Action::Prepare { name, prepared, query } => drop(self.remember(name, prepared.clone(), query, None)),
             Action::CreateTemporary(name) => self.after_create(name).await?,
             Action::Deallocate(Some(name)) => drop(self.names.statements.remove(name)),
             Action::Deallocate(None) | Action::DiscardAll => self.names.statements.retain(|name, _| name.is_empty()),

@@ -27,7 +27,7 @@ pub struct Temporary {
 }
 
 impl Temporary {
-    pub fn is_watched(&self) -> bool {
+    fn is_watched(&self) -> bool {
         !self.own.is_empty() || !self.former.is_empty() || self.are_all_former
     }
 

@@ -114,6 +114,16 @@ fn names() {
             (bytes![prepare("s", COUNT), fail, SYNC], "Z"),
             (bytes![fail, close(b'S', "s"), SYNC, close(b'S', "s"), SYNC], "ZZ"),
             (bytes![call("s", &[]), SYNC], "Z")]),
+        ("the unnamed statement outlives a Parse that is skipped, and not one that fails", vec![
+            (bytes![fail, run(COUNT), SYNC, call("", &[]), SYNC], "ZZ"),
+            (bytes![prepare("", "SELECT nothing"), SYNC, call("", &[]), SYNC], "ZZ")]),
+        ("a portal that has run to its end does not run again", vec![
+            (bytes![run("UPDATE memo SET body = body"), execute("", 0), SYNC], "Z"),
+            (bytes![run("PREPARE s AS SELECT 1"), execute("", 0), SYNC], "Z")]),
+        ("EXECUTE looks for its statement when it runs", vec![(bytes![run("EXECUTE s"), SYNC], "Z")]),
+        ("what is missing or malformed is noticed before a failed transaction", vec![
+            (query("BEGIN; SET search_path = archive; SELECT 1 / 0"), "Z"),
+            (bytes![call("s", &[]), SYNC, execute("p", 0), SYNC, run("SELECT FROM FROM"), SYNC], "ZZZ")]),
         ("a portal outlives a second Bind", vec![
             (bytes![begin, write, prepare("", COUNT), bind_portal("p", "", &[], &[]), resume], "ZZZZZZ")]),
         ("a portal outlives a Close that is skipped", vec![
@@ -153,6 +163,9 @@ fn transactions() {
         ("DISCARD ALL after a Close", vec![
             (query("SET search_path = archive"), "Z"),
             (bytes![close(b'S', "s"), run("DISCARD ALL"), SYNC, query(COUNT)], "ZZ")]),
+        ("DISCARD ALL after a COMMIT in its batch", vec![
+            (query("BEGIN; SET LOCAL search_path = archive"), "Z"),
+            (bytes![run("COMMIT"), run("DISCARD ALL"), SYNC], "Z")]),
         ("a failed batch skips a function call", vec![
             (bytes![run("SELECT 1 / 0"), frame(b'F', [0; 10]), run(COUNT), SYNC, query(COUNT)], "ZZ")]),
     ]);
@@ -285,7 +298,7 @@ fn compare_with(twin_user: &str, exchanges: Vec<Exchange>) {
     assert!(faults.is_empty(), "\n{}", faults.join("\n"));
 }
 
-type Essence = (char, Vec<u8>);
+pub type Essence = (char, Vec<u8>);
 const LOST: char = '!';
 
 fn converse(mut client: Client, steps: &[(Vec<u8>, &str)]) -> Vec<Essence> {
@@ -315,7 +328,7 @@ fn converse(mut client: Client, steps: &[(Vec<u8>, &str)]) -> Vec<Essence> {
 }
 
 /// Drops what may rightly differ: wording, process ids, and the origin of a column.
-fn essence(reply: Reply) -> Essence {
+pub fn essence(reply: Reply) -> Essence {
     let kind = char::from(reply.kind);
     let body = match kind {
         'E' | 'N' => reply.field(b'C').into(),

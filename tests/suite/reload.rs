@@ -230,3 +230,14 @@ fn files_that_were_rejected_are_tried_again() {
     proxy.await_log("reloaded", || drop(owner.run("ALTER TABLE memo ADD is_shared boolean DEFAULT true")));
     assert_eq!(proxy.connect("ann").run(MEMOS), "1; 2");
 }
+
+#[test]
+fn a_policy_that_no_longer_fits_holds_back_no_revocation() {
+    let databases = Databases::new();
+    let proxy = databases.serve_with(Policies::fixture(&["sales.yaml"]).with("members.yaml", MEMBERS), &[]);
+    let mut bob = proxy.connect("bob");
+    proxy.await_log("no longer fit", || drop(databases.owner().run("ALTER TABLE memo RENAME TO jotting")));
+    proxy.edit("sales.yaml", "  bob:\n", "  bob:\n    enabled: false\n");
+    assert!(bob.is_closed());
+    proxy.connect("ann").query("TABLE jotting").assert_error("42501", "is closed");
+}

@@ -1,6 +1,7 @@
 //! The schema changes under a running proxy, and no table slips out from under its rules.
 
-use crate::stage::{Answer, Client, Databases, cluster, eventually};
+use crate::stage::{Answer, Client, Databases, Policies, Proxy, SERVICE};
+use crate::stage::{cluster, eventually, load_fixture, start_cluster, url};
 
 const ORDERS: &str = "SELECT count(*) FROM sales_table";
 
@@ -168,4 +169,51 @@ fn a_schema_that_has_changed_and_cannot_be_read_closes_every_table() {
     ann.query(ORDERS).assert_error("42501", "cannot be read: permission denied for table pg_index");
     proxy.await_log("open again", || drop(postgres.run("GRANT SELECT ON pg_index TO public")));
     assert_eq!(ann.run(ORDERS), "4");
+}
+
+#[test]
+fn a_table_that_a_server_method_makes_is_usable_in_its_transaction() {
+    let databases = Databases::new();
+    databases.owner().run("CREATE FUNCTION migrate(text) RETURNS void LANGUAGE plpgsql AS 'BEGIN EXECUTE $1; END'");
+    let method = "server_methods: {migrate: {checked: false}}\n\
+                  privileges: {Migrate: {server_methods: [migrate], tables: {'public.*': Create}}}\n\
+                  roles: {Migrator: {privileges: [Migrate]}}";
+    let policies = Policies::fixture(&["sales.yaml"]).with("method.yaml", method);
+    policies.replace("sales.yaml", "[SalesRep, Developer]", "[SalesRep, Migrator]");
+    let proxy = databases.serve_with(policies, &[]);
+    let mut ann = proxy.connect("ann");
+    let migrate = |sql: &str| format!("SELECT migrate($${sql}$$)");
+
+    ann.run(&format!("BEGIN; SAVEPOINT s; {}", migrate("CREATE TABLE ledger (page int PRIMARY KEY, title text)")));
+    assert_eq!(ann.run("INSERT INTO ledger VALUES (1, 'é'); SELECT l, title FROM ledger l GROUP BY page"), "(1,é)|é");
+    proxy.connect("ann").query("TABLE ledger").assert_error("42P01", "ledger");
+
+    // What takes the name next does not pass for that table.
+    ann.run(&format!("ROLLBACK TO s; {}", migrate("CREATE VIEW ledger AS TABLE memo")));
+    ann.query("TABLE ledger").assert_error("42P01", "ledger");
+    ann.run(&format!("ROLLBACK TO s; {}", migrate("ALTER TABLE memo RENAME TO ledger")));
+    ann.query("TABLE ledger").assert_error("42P01", "ledger");
+
+    let partition =
+        "CREATE TABLE cust_trans_2027 PARTITION OF cust_trans FOR VALUES FROM ('2027-01-01') TO ('2028-01-01');
+         INSERT INTO cust_trans VALUES (5, 'C1', '2027-02-01', 1, '5'), (6, 'C4', '2027-02-01', 1, 'SECRET99')";
+    ann.run(&format!("ROLLBACK TO s; {}", migrate(partition)));
+    assert_eq!(ann.run("SELECT ref FROM cust_trans_2027"), "5");
+}
+
+/// The commit of a transaction between an older one that is open and a newer one leaves a standby's snapshot as it is.
+#[test]
+fn a_change_reaches_a_proxy_on_a_standby() {
+    let primary = start_cluster();
+    load_fixture(&primary, "erp");
+    let standby = primary.standby().unwrap();
+    let proxy = Proxy::start(Policies::fixture(&["sales.yaml"]), &url(SERVICE, standby.port(), "erp"), &[]).unwrap();
+    let [mut older, mut between, mut newer] = [(); 3].map(|()| Client::connect(primary.port(), SERVICE, "erp"));
+    let mut ann = proxy.connect("ann");
+    older.run("BEGIN; CREATE TABLE never ()");
+    between.run("BEGIN; CREATE TABLE second ()");
+    newer.run("CREATE TABLE first ()");
+    eventually("the newer change is seen", || ann.query("TABLE first").ok());
+    between.run("COMMIT");
+    eventually("the change between is seen", || ann.query("TABLE second").ok());
 }
