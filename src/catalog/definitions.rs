@@ -8,11 +8,15 @@ use std::collections::{BTreeSet, HashMap};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error, Transaction};
 
-use super::{Catalog, Oid};
+use super::{Catalog, Oid, SKIP_LOCKS};
 
+/// A batch that meets a lock is tried again in so many parts.
+const PARTS: usize = 8;
 const PRINT: &str = "SELECT is_view, oid, \
                      coalesce(CASE WHEN is_view THEN pg_get_viewdef(oid) ELSE pg_get_functiondef(oid) END, '') \
                      FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) AS asked (is_view, oid)";
+
+type Texts = HashMap<Object, String>;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Object {
@@ -36,10 +40,7 @@ pub(super) struct Definitions {
 
 impl Definitions {
     /// Returns their texts too.
-    pub async fn read(
-        transaction: &Transaction<'_>,
-        locked: Locked<'_>,
-    ) -> Result<(Self, HashMap<Object, String>), Error> {
+    pub async fn read(transaction: &Transaction<'_>, locked: Locked<'_>) -> Result<(Self, Texts), Error> {
         let (mut found, mut texts) = (Self::default(), HashMap::new());
         for row in transaction.query_typed(include_str!("queries/stamps.sql"), &[]).await? {
             found.stamps.insert(Object { is_view: row.try_get(0)?, oid: row.try_get(1)? }, row.try_get(2)?);
@@ -47,27 +48,19 @@ impl Definitions {
         transaction.batch_execute("SAVEPOINT unlocked").await?;
         let mut batches = vec![Vec::from_iter(found.stamps.keys().copied())];
         while let Some(mut batch) = batches.pop() {
-            let printed = print(transaction.client(), &batch).await;
-            // This also gives back the locks that were got, for which a migration would wait.
-            transaction.batch_execute("ROLLBACK TO unlocked").await?;
-            match (printed, locked) {
+            match (attempt(transaction, &batch, locked).await?, locked) {
                 (Ok(printed), _) => texts.extend(printed),
                 (Err(error), Locked::Fail) => return Err(error),
                 (Err(_), Locked::Skip(earlier)) => {
+                    let was_alone = batch.len() == 1;
                     batch.retain(|&object| {
                         let known = earlier.and_then(|earlier| found.unchanged_text(object, earlier));
                         known.map(|text| texts.insert(object, text.clone())).is_none()
                     });
-                    match batch.as_slice() {
-                        [] => {}
-                        // One that was read beside others has yet to fail by itself.
-                        [only] => match print(transaction.client(), &batch).await {
-                            Ok(printed) => texts.extend(printed),
-                            Err(_) => drop(found.unread.insert(*only)),
-                        },
-                        _ => batches.extend(batch.chunks(batch.len().div_ceil(8)).map(Vec::from)),
+                    match was_alone {
+                        true => found.unread.extend(batch),
+                        false => batches.extend(batch.chunks(batch.len() / PARTS + 1).map(Vec::from)),
                     }
-                    transaction.batch_execute("ROLLBACK TO unlocked").await?;
                 }
             }
         }
@@ -85,26 +78,31 @@ impl Definitions {
             false => Some(&earlier.function(object.oid)?.source),
         }
     }
-
-    /// Whether reading the catalog again would fill a gap.
-    pub async fn is_any_unlocked(&self, client: &Client) -> bool {
-        for object in &self.unread {
-            if print(client, &[*object]).await.is_ok() {
-                return true;
-            }
-        }
-        false
-    }
 }
 
-async fn print(client: &Client, objects: &[Object]) -> Result<Vec<(Object, String)>, Error> {
+/// The outer error is one of the transaction itself.
+async fn attempt(
+    transaction: &Transaction<'_>,
+    objects: &[Object],
+    locked: Locked<'_>,
+) -> Result<Result<Texts, Error>, Error> {
+    if let Locked::Skip(_) = locked {
+        transaction.batch_execute(SKIP_LOCKS).await?;
+    }
+    let printed = print(transaction.client(), objects).await;
+    // This undoes the setting too, and gives back the locks that were got, for which a migration would wait.
+    transaction.batch_execute("ROLLBACK TO unlocked").await?;
+    Ok(printed)
+}
+
+async fn print(client: &Client, objects: &[Object]) -> Result<Texts, Error> {
     let (kinds, oids): (Vec<_>, Vec<_>) = objects.iter().map(|object| (object.is_view, object.oid)).unzip();
     let rows = client.query_typed(PRINT, &[(&kinds, Type::BOOL_ARRAY), (&oids, Type::OID_ARRAY)]).await?;
     rows.iter().map(|row| Ok((Object { is_view: row.try_get(0)?, oid: row.try_get(1)? }, row.try_get(2)?))).collect()
 }
 
 impl Catalog {
-    pub(super) fn define(&mut self, definitions: Definitions, texts: HashMap<Object, String>) {
+    pub(super) fn define(&mut self, definitions: Definitions, texts: Texts) {
         for (Object { is_view, oid }, text) in texts {
             let place = match is_view {
                 true => self.relations.by_oid.get_mut(&oid).and_then(|it| Some(&mut it.view.as_mut()?.definition)),
@@ -139,7 +137,13 @@ impl Catalog {
         self.definitions.unread.iter().any(|object| !object.is_view)
     }
 
+    /// Whether reading it again would fill a gap.
     pub(crate) async fn can_be_completed(&self, client: &Client) -> bool {
-        self.definitions.is_any_unlocked(client).await
+        for object in &self.definitions.unread {
+            if print(client, &[*object]).await.is_ok() {
+                return true;
+            }
+        }
+        false
     }
 }

@@ -5,6 +5,11 @@ use tokio_postgres::{Client, Error, IsolationLevel, Row};
 use super::definitions::Locked;
 use super::*;
 
+/// Any user can hold a lock on a table for as long as they like, so a running proxy does not wait for one.
+pub(crate) const SKIP_LOCKS: &str = "SET lock_timeout = '5ms'";
+/// Only maintenance locks the catalog's own tables, and not for long.
+pub(crate) const WAIT_FOR_LOCKS: &str = "SET lock_timeout = '2s'";
+
 /// A text that changes whenever any transaction has written. It costs far less than a [`fingerprint`].
 pub async fn activity(client: &Client) -> Result<String, Error> {
     client.query_typed_one(include_str!("queries/activity.sql"), &[]).await?.try_get(0)
@@ -32,8 +37,6 @@ async fn read(client: &mut Client, locked: Locked<'_>) -> Result<Catalog, Error>
                     SET LOCAL extra_float_digits = 3; SET LOCAL jit = off";
     transaction.batch_execute(settings).await?;
     let (definitions, texts) = Definitions::read(&transaction, locked).await?;
-    // Only maintenance locks the catalog's own tables, and not for long.
-    transaction.batch_execute("SET LOCAL lock_timeout = '2s'").await?;
 
     type Reader = fn(&mut Catalog, &Row) -> Result<(), Error>;
     let steps: &[(&str, Reader)] = &[

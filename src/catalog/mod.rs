@@ -14,7 +14,7 @@ pub mod types;
 use std::collections::HashMap;
 
 pub(crate) use collation::Collation;
-pub(crate) use load::load_unlocked;
+pub(crate) use load::{SKIP_LOCKS, WAIT_FOR_LOCKS, load_unlocked};
 pub use load::{activity, fingerprint, load};
 pub(crate) use made::MadeTable;
 pub use overload::Coercion;

@@ -113,7 +113,7 @@ impl Keeper {
     }
 
     async fn admit(
-        &self,
+        &mut self,
         model: Arc<Model>,
         earlier: Option<&Rules>,
         upstream: &Upstream,
@@ -124,9 +124,10 @@ impl Keeper {
         Ok(Admitted { fitted, results })
     }
 
-    async fn fit(&self, model: Arc<Model>, earlier: Option<&Rules>, deadline: Instant) -> Fitted {
-        let Schema { catalog, client, lost, .. } = &self.schema;
-        let mut fitted = fit(model, catalog, earlier, &self.verdicts, client, deadline).await;
+    async fn fit(&mut self, model: Arc<Model>, earlier: Option<&Rules>, deadline: Instant) -> Fitted {
+        let (catalog, lost) = (self.schema.catalog.clone(), self.schema.lost.clone());
+        let client = self.schema.impatient_client(deadline).await;
+        let mut fitted = fit(model, &catalog, earlier, &self.verdicts, client, deadline).await;
         Arc::make_mut(&mut fitted.rules).doubts.lose_schema(lost.as_deref());
         fitted
     }
