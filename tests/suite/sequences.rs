@@ -75,14 +75,17 @@ fn generate(random: &mut Xoshiro256PlusPlus) -> Message {
     }
 }
 
-/// A Query that fails in a transaction leaves an unnamed portal whose memory is freed, and PostgreSQL can crash if that
-/// is executed. So the unnamed portal only runs in the batch that has bound it.
-fn is_safe(messages: &[Message]) -> bool {
-    let mut is_bound = false;
+/// Whether PostgreSQL itself can take `messages`.
+///
+/// A Query that fails in a transaction leaves an unnamed portal whose memory is freed, and the server can crash if that
+/// is executed. Since version 18, a Query between an Execute and its Sync can end in an internal error.
+fn is_safe(messages: &[Message], version: u32) -> bool {
+    let (mut is_bound, mut has_run) = (false, false);
     messages.iter().all(|(shown, _)| {
-        is_bound |= shown.starts_with("Run") || shown.contains("Bind(,");
-        is_bound &= !shown.starts_with("Query") && shown != "Sync";
-        is_bound || !shown.starts_with("Execute(,")
+        let is = |kind| shown.starts_with(kind);
+        is_bound = (is_bound || is("Run") || shown.contains("Bind(,")) && !is("Query") && !is("Sync");
+        has_run = (has_run || is("Run") || is("Execute")) && !is("Sync");
+        (is_bound || !is("Execute(,")) && !(has_run && is("Query") && version >= 180_000)
     })
 }
 
@@ -103,15 +106,16 @@ fn generated_sequences_answer_as_postgresql_does() {
     let count = env::var("XDS_SEQUENCES").map_or(300, |count| count.parse().unwrap());
     let databases = Databases::new();
     let proxy = databases.serve(&["sales.yaml"]);
+    let version = databases.owner().run("SHOW server_version_num").parse().unwrap();
     let both = |messages: &[Message]| [databases.twin("ann"), proxy.connect("ann")].map(|it| replies(it, messages));
-    let differs = |messages: &[Message]| is_safe(messages) && !agree(both(messages));
+    let differs = |messages: &[Message]| is_safe(messages, version) && !agree(both(messages));
     let mut faults = Vec::new();
     for seed in 0..count {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let mut messages = Vec::new();
         while messages.len() < 16 {
             messages.push(generate(&mut random));
-            messages.truncate(messages.len() - usize::from(!is_safe(&messages)));
+            messages.truncate(messages.len() - usize::from(!is_safe(&messages, version)));
         }
         if !differs(&messages) {
             continue;
