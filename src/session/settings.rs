@@ -282,8 +282,12 @@ impl Session {
     /// that reads the temporary tables would fix the isolation level before the client can. DISCARD ALL fails after
     /// any statement in its batch.
     pub(super) async fn update_before_control(&mut self) -> Step {
-        if self.queue.is_at_rest() && self.needs_own_statements() {
-            return Box::pin(self.update_environment()).await;
+        // Once the client's batch is open, a statement of the proxy's would be part of it.
+        if !self.queue.is_batch_open && self.queue.status == b'I' && self.needs_own_statements() {
+            Box::pin(self.outcome()).await?;
+            if self.queue.is_at_rest() {
+                return Box::pin(self.update_environment()).await;
+            }
         }
         self.follow_snapshot()
     }

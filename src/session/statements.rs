@@ -33,6 +33,10 @@ impl Session {
 
     /// Fails unless there is a prepared statement `name` for a Bind or a Describe.
     pub(super) async fn require_prepared(&mut self, name: &str) -> Step {
+        // One that is missing comes back if its Close is skipped.
+        if !self.names.statements.contains_key(name) {
+            Box::pin(self.outcome()).await?;
+        }
         match self.settled(name).await? {
             Some(_) => Ok(()),
             None => Err(Box::pin(self.refuse_missing(Refusal::no_such_statement(name))).await),

@@ -116,6 +116,7 @@ fn names() {
             (bytes![call("s", &[]), SYNC], "Z")]),
         ("the unnamed statement outlives a Parse that is skipped, and not one that fails", vec![
             (bytes![fail, run(COUNT), SYNC, call("", &[]), SYNC], "ZZ"),
+            (bytes![fail, close(b'S', ""), SYNC, call("", &[]), SYNC], "ZZ"),
             (bytes![prepare("", "SELECT nothing"), SYNC, call("", &[]), SYNC], "ZZ")]),
         ("a portal that has run to its end does not run again", vec![
             (bytes![run("UPDATE memo SET body = body"), execute("", 0), SYNC], "Z"),

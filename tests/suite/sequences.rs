@@ -78,21 +78,24 @@ fn generate(random: &mut Xoshiro256PlusPlus) -> Message {
 /// Whether PostgreSQL itself can take `messages`.
 ///
 /// A Query that fails in a transaction leaves an unnamed portal whose memory is freed, and the server can crash if that
-/// is executed. Since version 18, a Query between an Execute and its Sync can end in an internal error.
+/// is used. Since version 18, a Query between an Execute and its Sync can end in an internal error.
 fn is_safe(messages: &[Message], version: u32) -> bool {
     let (mut is_bound, mut has_run) = (false, false);
     messages.iter().all(|(shown, _)| {
         let is = |kind| shown.starts_with(kind);
         is_bound = (is_bound || is("Run") || shown.contains("Bind(,")) && !is("Query") && !is("Sync");
         has_run = (has_run || is("Run") || is("Execute")) && !is("Sync");
-        (is_bound || !is("Execute(,")) && !(has_run && is("Query") && version >= 180_000)
+        (is_bound || !is("Execute(,") && !is("Describe(P )")) && !(has_run && is("Query") && version >= 180_000)
     })
 }
 
 fn replies(mut client: Client, messages: &[Message]) -> Vec<Essence> {
     let sent: Vec<_> = messages.iter().flat_map(|(_, bytes)| bytes.clone()).collect();
     client.send(&bytes![sent, SYNC, query(STATEMENTS[1]), frame(b'X', [])]);
-    std::iter::from_fn(|| client.receive().ok().map(essence)).collect()
+    let mut replies = Vec::from_iter(std::iter::from_fn(|| client.receive().ok().map(essence)));
+    // Settings are reported in no particular order.
+    replies.chunk_by_mut(|a, b| a.0 == 'S' && b.0 == 'S').for_each(<[_]>::sort);
+    replies
 }
 
 /// FETCH from a portal that holds no query fails on both sides: with an internal error, and with a refusal.
