@@ -217,3 +217,20 @@ fn a_change_reaches_a_proxy_on_a_standby() {
     between.run("COMMIT");
     eventually("the change between is seen", || ann.query("TABLE second").ok());
 }
+
+#[test]
+fn a_lock_on_what_a_function_or_a_default_uses_holds_back_nothing_else() {
+    let databases = Databases::new();
+    let mut owner = databases.owner();
+    owner.run(
+        "CREATE FUNCTION memos() RETURNS bigint BEGIN ATOMIC SELECT count(*) FROM memo; END;
+         CREATE FUNCTION seven() RETURNS int RETURN 7;
+         CREATE VIEW board AS TABLE memo; ALTER VIEW board ALTER body SET DEFAULT 'none'",
+    );
+    let proxy = databases.serve(&["sales.yaml"]);
+    let (mut ann, mut locker) = (proxy.connect("ann"), databases.owner());
+    locker.run("BEGIN; LOCK board");
+    owner.run("CREATE TABLE witness ()");
+    assert_eq!(ann.run("TABLE witness; SELECT seven()"), "7");
+    ann.query("SELECT memos()").assert_error("42501", "memos");
+}

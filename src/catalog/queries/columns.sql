@@ -1,7 +1,7 @@
 SELECT a.attrelid, a.attname, a.atttypid, a.attgenerated, a.attidentity,
        nullif(a.attcollation, t.typcollation) AS own_collation,
        CASE WHEN c.relkind = 'v' AND a.atthasdef
-            THEN (SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE adrelid = c.oid AND adnum = a.attnum)
+            THEN (SELECT pg_get_expr(adbin, 0) FROM pg_attrdef WHERE adrelid = c.oid AND adnum = a.attnum)
        END AS view_default
 FROM pg_attribute a
 JOIN pg_class c ON c.oid = a.attrelid

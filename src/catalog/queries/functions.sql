@@ -5,7 +5,7 @@ SELECT p.oid, n.nspname, p.proname, p.prokind, l.lanname, p.provolatile, p.prole
        coalesce(p.proargnames, '{}') AS names,
        coalesce(pg_get_expr(p.proargdefaults, 0), '') AS defaults,
        CASE WHEN l.lanname IN ('c', 'internal') THEN p.prosrc
-            WHEN p.oid >= 16384 THEN coalesce(pg_get_functiondef(p.oid), '')
+            WHEN p.oid >= 16384 AND p.prosqlbody IS NULL THEN coalesce(pg_get_functiondef(p.oid), '')
             ELSE '' END AS source,
        (SELECT substr(setting, 13) FROM unnest(p.proconfig) AS setting
         WHERE starts_with(setting, 'search_path=')) AS search_path,
