@@ -2,6 +2,7 @@
 
 use super::pipeline::Pipeline;
 use super::{Action, Refusable, Refusal, Setting, Touched, Transaction, copy, temporary};
+use crate::access::Command;
 use crate::access::Rights;
 use crate::policy::CodePermission;
 use crate::sql::ast::{self, DiscardMode, TransactionStmtKind};
@@ -151,8 +152,19 @@ fn lock_of(pipeline: &mut Pipeline, lock: &mut ast::LockStmt) -> Refusable<()> {
     let writes = lock.mode != pg_query::LockMode::AccessShareLock as i32;
     for entry in &mut lock.relations {
         let Some(Kind::RangeVar(range)) = &mut entry.node else { return Err(Refusal::not_understood("LOCK")) };
-        if pipeline.resolve(range).map_err(Refusal::nowhere)?.is_some() {
-            let mut query = build::select(Vec::new(), vec![entry.clone()], Vec::new());
+        if let Some(table) = pipeline.resolve(range).map_err(Refusal::nowhere)? {
+            let environment = pipeline.environment;
+            if !table.is_system() && !environment.temporary.owns(table) {
+                environment.rights.restrictions(
+                    table,
+                    range.inh,
+                    if writes { Command::Update } else { Command::Select },
+                    &[],
+                )?;
+            }
+            // It reads no row, so the children's predicates need not fit the parent.
+            let only = build::node(Kind::RangeVar(ast::RangeVar { inh: false, ..range.clone() }));
+            let mut query = build::select(Vec::new(), vec![only], Vec::new());
             query.locking_clause.extend(writes.then(|| build::node(Kind::LockingClause(Default::default()))));
             pipeline.rehearse(&mut build::statement(query)).map_err(Refusal::nowhere)?;
         }

@@ -26,6 +26,10 @@ impl Supplier for Setter<'_> {
         Ok(((schema, name) == ("xds", "policies")).then(|| Supplied::Query(policies(self.environment).into())))
     }
 
+    fn relies_on(&mut self, operand: &Node) {
+        self.inspect(operand);
+    }
+
     fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()> {
         Setter::set_config(self, call)
     }

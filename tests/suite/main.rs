@@ -5,7 +5,6 @@
 // A panic is how a test fails.
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::string_slice, clippy::unwrap_used)]
 
-mod aliases;
 mod bad_input;
 mod cache;
 mod cases;

@@ -69,6 +69,7 @@ impl Binder<'_, '_> {
         self.typing.demands.location = if self.typing.context.keeps_locations { location } else { build::NOWHERE };
         let typed = self.typing.node(node, &mut operands, &types).map_err(|refusal| refusal.at(location))?;
         if let (Some(Kind::TypeCast(cast)), BOOL) = (&mut node.node, typed.type_oid) {
+            cast.arg.as_deref().into_iter().for_each(|operand| self.supplier.relies_on(operand));
             cast.arg.as_deref_mut().map(printable::boolean_operand);
         }
 

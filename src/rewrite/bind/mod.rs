@@ -64,6 +64,8 @@ pub trait Supplier {
     fn names(&self) -> Vec<&str> {
         Vec::new()
     }
+    /// Hears of an operand that, if it is a literal, no other may replace in a cached rewrite.
+    fn relies_on(&mut self, _operand: &Node) {}
     /// Sees, and may change, each call of `set_config`.
     fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()>;
 }

@@ -16,7 +16,7 @@ pub struct Setter<'s> {
 }
 
 impl Setter<'_> {
-    fn inspect<'n>(&mut self, node: &'n Node) -> Option<&'n Val> {
+    pub fn inspect<'n>(&mut self, node: &'n Node) -> Option<&'n Val> {
         if let Some(Kind::AConst(constant)) = &node.node {
             self.inspected.extend(usize::try_from(constant.location).map(|location| location & !CLIENT_LITERAL));
         }
