@@ -238,7 +238,10 @@ impl<'a> Binder<'a, '_> {
         let Some(Ok(Node { node: Some(Kind::SelectStmt(mut select)) })) =
             view.view.as_ref().map(|view| parse_statement(&view.definition))
         else {
-            return Err(Refusal::not_understood(&format!("view, {}", view.name)));
+            let refusal = Refusal::not_understood(&format!("view, {}", view.name));
+            // Such a view is closed, and `restrict` says why.
+            let is_closed = self.sources.catalog.is_view_unread(view.oid) && self.origin() != Origin::Body;
+            return if is_closed { Ok((Query::default(), Some(refusal))) } else { Err(refusal) };
         };
         let origin = if self.origin() == Origin::Body { Origin::Body } else { Origin::View };
         let outer = self.doubt.take();

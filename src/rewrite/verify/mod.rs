@@ -197,7 +197,8 @@ impl<'t, 'a> Verifier<'t, 'a> {
         let Some(range) = &copy.relation else { return self.statement(copy.query.get_or_insert_default()) };
         let (command, listed) =
             (if copy.is_from { Command::Insert } else { Command::Select }, tree::words(&copy.attlist));
-        let mut entry = self.table(range, command)?;
+        // COPY TO leaves the children out.
+        let mut entry = self.table(&ast::RangeVar { inh: copy.is_from, ..range.clone() }, command)?;
         if let Some(table) = &entry.table {
             let all: Vec<_> = table
                 .relation
