@@ -81,7 +81,7 @@ pub struct When {
 
 #[derive(Clone)]
 pub enum Action {
-    Insert(Insertion),
+    Insert(Box<Insertion>),
     Update(Vec<Assignment>),
     Delete,
     Nothing,

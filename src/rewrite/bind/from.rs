@@ -20,6 +20,9 @@ use crate::sql::{Kind, Node, build, parse_statement, printable, tree};
 #[derive(Default)]
 pub(super) struct Locking(Vec<(Lock, Vec<(String, i32)>)>);
 
+/// The columns that USING makes of two.
+type Merged = Vec<Rc<(String, Expr)>>;
+
 impl Locking {
     pub fn new(clauses: &[Node], inherited: &[Lock]) -> Self {
         let own = clauses.iter().filter_map(|clause| {
@@ -481,7 +484,7 @@ impl<'a> Binder<'a, '_> {
         names: Option<Vec<&str>>,
         kind: JoinType,
         on: &mut Vec<Expr>,
-    ) -> Refusable<(Item, Vec<Rc<(String, Expr)>>)> {
+    ) -> Refusable<(Item, Merged)> {
         let [left, right] = &sides;
         if names.is_none() && sides.iter().any(|side| !side.open.is_empty()) {
             self.doubt(Refusal::unsupported(

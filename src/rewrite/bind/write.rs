@@ -445,7 +445,7 @@ impl<'a> Binder<'a, '_> {
                 CmdType::CmdInsert => {
                     let row = binder.list(values.iter_mut())?;
                     let values = (!row.is_empty()).then(|| binder.plain_values(vec![row]));
-                    Action::Insert(binder.insertion(target_list, values, *r#override, target)?)
+                    Action::Insert(binder.insertion(target_list, values, *r#override, target)?.into())
                 }
                 CmdType::CmdUpdate => Action::Update(binder.assignments(target_list, target)?),
                 CmdType::CmdDelete => {

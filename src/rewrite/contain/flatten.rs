@@ -6,13 +6,14 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::rewrite::bind::{
-    Body, Column, Expr, Field, Form, Group, Member, Parts, Query, Source, SourceId, Sources, Statement, With,
+    Body, Change, Column, Expr, Field, Form, Group, Member, Parts, Query, Source, SourceId, Sources, Statement, When,
+    With,
 };
-use crate::sql::ast::{CteMaterialize, SubLinkType};
+use crate::sql::ast::{CteMaterialize, MergeMatchKind, SubLinkType};
 
 pub fn flatten(statement: &mut Statement, sources: &mut Sources, filtered: &HashSet<SourceId>) {
     let (moved, inlined, locked, reads) = Default::default();
-    Flattener { sources, filtered, moved, inlined, locked, reads, hidden: 0 }.statement(statement);
+    Flattener { sources, filtered, moved, inlined, locked, reads, hidden: 0, inlines_all: false }.statement(statement);
 }
 
 struct Flattener<'f, 'a> {
@@ -27,6 +28,8 @@ struct Flattener<'f, 'a> {
     reads: Vec<SourceId>,
     /// How many filtered tables have been met.
     hidden: usize,
+    /// A WITH query is never safe as such, and the source of a MERGE with NOT MATCHED BY SOURCE must be.
+    inlines_all: bool,
 }
 
 impl Flattener<'_, '_> {
@@ -35,6 +38,9 @@ impl Flattener<'_, '_> {
             Statement::Query(query) => self.query(query),
             Statement::Expression(expr) => self.expression(expr),
             Statement::Write(write) => {
+                let is_by_source = |when: &When| when.kind == MergeMatchKind::MergeWhenNotMatchedBySource;
+                self.inlines_all |=
+                    matches!(&write.change, Change::Merge(_, _, whens) if whens.iter().any(is_by_source));
                 self.with(&mut write.with);
                 let Parts { expressions, queries, groups } = write.parts();
                 groups.into_iter().for_each(|group| self.group(group, &mut Vec::new(), true));
@@ -52,7 +58,9 @@ impl Flattener<'_, '_> {
             let is_simple =
                 !is_recursive && query.references == 1 && query.syntax.ctematerialized() != CteMaterialize::Always;
             match &mut query.body {
-                Statement::Query(body) if is_simple && self.hidden != hidden && !body.is_volatile => {
+                Statement::Query(body)
+                    if is_simple && (self.hidden != hidden || self.inlines_all) && !body.is_volatile =>
+                {
                     self.inlined.insert(query.id, std::mem::take(body)).is_some()
                 }
                 _ => true,

@@ -110,6 +110,7 @@ impl<'a, 'r> Survey<'a, 'r> {
         };
         let Expr { type_oid, collation, .. } = self.sources.describe(column.source, column.field.clone());
         Value::given(type_oid, collation)
+            .map(|value| value.stored(self.rulebook.environment.temporary.owns(table)))
             .filter(|_| is_stored && table.kind != RelationKind::View && !self.masks.contains_key(column))
     }
 
@@ -381,8 +382,9 @@ impl<'a, 'r> Survey<'a, 'r> {
                 )
             }
         };
-        let is_counted =
-            |bound: &Option<Expr>| bound.as_ref().is_none_or(|bound| self.value(bound).is_some_and(|it| it.is_count()));
+        let is_counted = |bound: &Option<Expr>| {
+            bound.as_ref().is_none_or(|bound| self.value(bound).is_some_and(|it| self.class.is_count(&it)))
+        };
         let is_plain = query.with.queries.is_empty() && !query.is_fenced && !query.is_open;
         summary.columns = values.iter().map(|value| value.as_ref()?.as_column(self.sources.catalog)).collect();
         if is_safe && is_plain && is_counted(&query.limit.count) && is_counted(&query.limit.offset) {

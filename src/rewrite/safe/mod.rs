@@ -32,10 +32,17 @@ pub struct Value {
 #[derive(Clone)]
 enum Nature {
     Varying,
+    /// A column of a permanent table, or a part of one. The statement cannot choose its value.
+    Stored,
     /// The planner works it out, and fails or not, before any row is read.
     Constant,
-    /// A constant as it is written, with its location. `None` is NULL, or one that is too long to matter.
-    Literal(Option<String>, i32),
+    /// A constant as it is written.
+    Literal {
+        /// `None` is NULL, or one that is too long to matter.
+        text: Option<String>,
+        location: i32,
+        is_quoted: bool,
+    },
     Present,
     Clipped,
     /// A pattern of so many pieces, each short and without an escape at its end.
@@ -52,9 +59,14 @@ pub struct SafeClass<'a> {
 }
 
 impl Value {
-    /// A stored column, a parameter, or what a fenced sub-select has worked out.
+    /// A column, a parameter, or what a fenced sub-select has worked out.
     pub fn given(type_oid: Oid, collation: Collation) -> Option<Self> {
         (![OPAQUE, UNKNOWN].contains(&type_oid)).then_some(Self { type_oid, collation, nature: Nature::Varying })
+    }
+
+    /// As a column of a table.
+    pub fn stored(self, is_temporary: bool) -> Self {
+        if is_temporary { self } else { Self { nature: Nature::Stored, ..self } }
     }
 
     pub fn several(values: Vec<Self>) -> Self {
@@ -66,22 +78,21 @@ impl Value {
         match self.type_oid {
             UNKNOWN => Self::given(TEXT, catalog.type_collation(TEXT)),
             RECORD => None,
-            type_oid => Self::given(type_oid, self.collation.implicit()),
+            type_oid => Self::given(type_oid, self.collation.implicit())
+                .map(|column| if self.is_stored() { Self { nature: Nature::Stored, ..column } } else { column }),
         }
     }
 
+    fn is_stored(&self) -> bool {
+        matches!(self.nature, Nature::Stored)
+    }
+
     fn is_constant(&self) -> bool {
-        matches!(self.nature, Nature::Constant | Nature::Literal(..))
+        matches!(self.nature, Nature::Constant | Nature::Literal { .. })
     }
 
     fn text(&self) -> Option<&str> {
-        if let Nature::Literal(text, _) = &self.nature { text.as_deref() } else { None }
-    }
-
-    /// Whether it is a literal that LIMIT accepts. The cache keeps a sign in its key.
-    pub fn is_count(&self) -> bool {
-        let is_number = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
-        [INT4, INT8].contains(&self.type_oid) && self.text().is_some_and(is_number)
+        if let Nature::Literal { text, .. } = &self.nature { text.as_deref() } else { None }
     }
 
     /// How many pieces it has, if it is a pattern. The cache keeps a long literal, or one with an escape, in its key.
@@ -142,6 +153,14 @@ impl<'a> SafeClass<'a> {
             },
             _ => None,
         }
+    }
+
+    /// Whether it is a literal that LIMIT accepts. The cache keeps a sign in its key, unless it is inside quotes.
+    pub fn is_count(&self, value: &Value) -> bool {
+        let is_quoted = matches!(value.nature, Nature::Literal { is_quoted: true, .. });
+        let text = if is_quoted { self.rely_on(value) } else { value.text() };
+        [INT4, INT8].contains(&value.type_oid)
+            && text.is_some_and(|text| text.bytes().all(|byte| byte.is_ascii_digit()))
     }
 
     /// Whether any two such values can be sorted, grouped and hashed.
@@ -216,6 +235,8 @@ impl<'a> SafeClass<'a> {
     fn compare(&self, name: &[&str], left: &Value, right: &Value) -> Option<Value> {
         match (&left.nature, &right.nature) {
             (Nature::Several(a), Nature::Several(b)) if a.len() == b.len() => {
+                // Rows inside rows are compared as records, whose types are only checked when a row asks.
+                a.iter().chain(b).all(|field| field.type_oid != RECORD).then_some(())?;
                 a.iter().zip(b).map(|(a, b)| self.compare(name, a, b)).reduce(Option::and)?
             }
             _ if left.is_constant() && right.is_constant() => {
@@ -270,6 +291,10 @@ impl<'a> SafeClass<'a> {
         let pieces = |value: &Value| value.pattern_pieces().filter(|&pieces| pieces < 3);
         let listed = match (proviso, &passed[..]) {
             (Some(Proviso::None), _) => with(Nature::Varying),
+            (Some(Proviso::Part), [whole, _]) => with(if whole.is_stored() { Nature::Stored } else { Nature::Varying }),
+            (Some(Proviso::Shallow), all) if all.iter().any(|it| it.is_stored() || it.text().is_some()) => {
+                with(Nature::Varying)
+            }
             (Some(Proviso::Present), []) => with(Nature::Present),
             (Some(Proviso::OrderedElements), all) if all.iter().all(|it| self.has_ordered_elements(it)) => {
                 with(Nature::Varying)
@@ -321,7 +346,7 @@ impl<'a> SafeClass<'a> {
     }
 
     fn rely_on<'v>(&self, literal: &'v Value) -> Option<&'v str> {
-        let Nature::Literal(text, location) = &literal.nature else { return None };
+        let Nature::Literal { text, location, .. } = &literal.nature else { return None };
         self.relied_on.borrow_mut().push(*location);
         text.as_deref()
     }
@@ -366,6 +391,7 @@ impl<'a> SafeClass<'a> {
             Coercion::Free if value.is_constant() && (from == UNKNOWN || catalog.category(to) == b'S') => {
                 with(value.nature.clone())
             }
+            Coercion::Free if value.is_stored() => with(Nature::Stored),
             Coercion::Free => with(if value.is_constant() { Nature::Constant } else { Nature::Varying }),
             Coercion::Function(function) => match catalog.function(function)? {
                 function if value.is_constant() && function.volatility == Volatility::Immutable => {
@@ -395,7 +421,9 @@ fn literal(constant: &ast::AConst) -> Option<Value> {
         Some(Val::Ival(number)) => Some(number.ival.to_string()),
         _ => None,
     };
-    let (type_oid, nature) = (constant_type(constant), Nature::Literal(text, constant.location));
+    let is_quoted = matches!(constant.val, Some(Val::Sval(_)));
+    let (type_oid, nature) =
+        (constant_type(constant), Nature::Literal { text, location: constant.location, is_quoted });
     (type_oid != OPAQUE).then_some(Value { type_oid, collation: Collation::None, nature })
 }
 

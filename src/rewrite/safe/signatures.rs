@@ -31,6 +31,10 @@ pub enum Proviso {
     OrderedElements,
     /// The right operand is a short pattern that does not end in an escape, and the collation is deterministic.
     Pattern,
+    /// One operand is a short literal, or a part of a permanent table's column. Two deep documents exhaust the stack.
+    Shallow,
+    /// None, and the result is a part of the left operand.
+    Part,
     /// The left operand is the present, and the right one a literal of at most some thousand years.
     ModestSpan,
     /// It takes no operand, and its result is the present.
@@ -89,8 +93,8 @@ pub const SIGNATURES: &[Signature] = {
         operator("<< <<= >> >>= &&", &["inet", "inet"], None, "addresses of different families just do not match"),
         operator("~~ !~~ ~~* !~~*", &["text name bpchar", "text"], Pattern, "LIKE fails only on an escape at the end, or on a deep pattern"),
         operator("^@", &["text", "text"], Pattern, "it compares bytes, if the collation is deterministic"),
-        operator("-> ->> #> #>> ? ?| ?&", &["jsonb", "text int4 _text"], None, "what is missing gives NULL. Those of json parse the text, and can fail"),
-        operator("@> <@", &["jsonb", "jsonb"], None, "documents of different shapes just do not match"),
+        operator("-> ->> #> #>> ? ?| ?&", &["jsonb", "text int4 _text"], Part, "what is missing gives NULL. Those of json parse the text, and can fail"),
+        operator("@> <@", &["jsonb", "jsonb"], Shallow, "documents of different shapes just do not match"),
         operator("@@", &["tsvector tsquery", "tsvector tsquery"], None, "both are parsed already. With text it parses, and gives notices"),
         operator("+ -", &[MOMENTS, "interval int4"], ModestSpan, "the result is far from the ends of time"),
         operator("||", &["text", "text"], Append, "the pieces are short"),

@@ -64,8 +64,11 @@ fn conjuncts_mut(node: &mut Node) -> Vec<&mut Node> {
     tree::Contents::of(node).unwrap_or_default().operands.into_iter().flat_map(conjuncts_mut).collect()
 }
 
-/// The tests and results of a CASE that has no subject, and its ELSE.
-pub fn branches(node: &Node) -> Option<(Vec<(&Node, &Node)>, Option<&Node>)> {
+/// A test and its result.
+type Branch<'n> = (&'n Node, &'n Node);
+
+/// The branches of a CASE that has no subject, and its ELSE.
+pub fn branches(node: &Node) -> Option<(Vec<Branch<'_>>, Option<&Node>)> {
     let Some(Kind::CaseExpr(case)) = &node.node else { return None };
     let branches = case.args.iter().map(|when| match &when.node {
         Some(Kind::CaseWhen(when)) if case.arg.is_none() => when.expr.as_deref().zip(when.result.as_deref()),

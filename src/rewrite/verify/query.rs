@@ -52,7 +52,7 @@ impl<'a> Verifier<'_, 'a> {
         let (is_fenced, mut is_counted) = (select.limit_offset.is_some(), true);
         // Those of a zone's own level are worked out before its first row.
         for bound in [&mut select.limit_count, &mut select.limit_offset].into_iter().flatten() {
-            is_counted &= self.outside(bound)?.value.is_some_and(|value| value.is_count());
+            is_counted &= self.outside(bound)?.value.is_some_and(|value| self.class.is_count(&value));
         }
         let is_boundary = is_fenced || place.is_outermost;
         let shown = match (&mut select.larg, &mut select.rarg) {
@@ -503,6 +503,7 @@ impl<'a> Verifier<'_, 'a> {
         let is_view = relation.kind == RelationKind::View;
         let own = relation.columns.iter().enumerate().map(|(position, column)| {
             let value = Value::given(column.type_oid, temporary.collation(self.catalog, relation, position));
+            let value = value.map(|value| value.stored(temporary.owns(relation)));
             Column {
                 name: column.name.clone(),
                 value: value.filter(|_| !is_view && column.generated != Generated::Virtual),
