@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use crate::access::Command;
 use crate::catalog::{Catalog, FIRST_USER_OID, Function, Oid, Relation};
+use crate::sql::build::NOWHERE;
 
 pub struct Demand<'a> {
     pub need: Need<'a>,
@@ -71,7 +72,8 @@ impl<'a> Demands<'a> {
 
     pub fn makes(&mut self, type_oid: Oid) {
         if !(1..FIRST_USER_OID).contains(&type_oid) && !self.in_default && self.types.insert((true, type_oid)) {
-            self.add(Need::Checks(type_oid));
+            // The statement does not name what runs, so an error has no place in it.
+            self.all.push(Demand { need: Need::Checks(type_oid), location: NOWHERE, is_default: false });
         }
     }
 }

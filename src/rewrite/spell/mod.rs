@@ -309,7 +309,7 @@ impl<'s, 'a> Speller<'s, 'a> {
     /// The group as one entry, and the conditions that it must still meet.
     fn joined(&mut self, group: &Group) -> (Node, Vec<Node>) {
         let (entries, conditions) = self.entries(group);
-        (entries.into_iter().reduce(cross).unwrap_or_else(|| build::one_row(&self.names.claim("xds_row"))), conditions)
+        (entries.into_iter().reduce(cross).unwrap_or_else(|| build::one_row(&self.names.claim_one_row())), conditions)
     }
 
     /// The group as one entry that meets its conditions.
@@ -319,7 +319,7 @@ impl<'s, 'a> Speller<'s, 'a> {
             (entry, conditions) => build::join(
                 JoinType::JoinInner,
                 entry,
-                build::one_row(&self.names.claim("xds_row")),
+                build::one_row(&self.names.claim_one_row()),
                 build::all(conditions),
             ),
         }

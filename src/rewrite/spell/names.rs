@@ -18,6 +18,7 @@ pub struct Names {
     labels: HashMap<SourceId, Vec<String>>,
     /// For each level, how many references to its entries have been spelled.
     reads: Vec<usize>,
+    one_rows: usize,
 }
 
 /// A set of names, which can make a new one differ from all that it holds.
@@ -93,6 +94,13 @@ impl Names {
         let name = self.taken.add(wanted);
         self.claimed.push((wanted.into(), name.clone()));
         name
+    }
+
+    /// For a sub-select of one row that a join needs. Its conditions have been spelled by then, so the names that their
+    /// sub-selects took are free again, and must not be used.
+    pub fn claim_one_row(&mut self) -> String {
+        self.one_rows += 1;
+        self.claim(&format!("xds_one_{}", self.one_rows))
     }
 
     pub fn declare(&mut self, source: SourceId, wanted: &str, is_nullable: bool) {
