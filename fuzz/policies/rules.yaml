@@ -1,4 +1,3 @@
-# Each predicate holds the constant `the mark`, by which the fuzz target finds it.
 version: 1
 default_aos_authorization: None
 
@@ -11,14 +10,14 @@ tables:
 policies:
   Orders:
     primary_table: sales_table
-    query: SELECT * FROM sales_table WHERE status = 'the mark'
+    query: SELECT * FROM sales_table WHERE status = 'open'
     operation: AllOperations
     context_type: Always
     constrained_tables:
       sales_line: {}
   Customers:
     primary_table: cust_table
-    query: SELECT * FROM cust_table WHERE cust_group = 'the mark'
+    query: SELECT * FROM cust_table WHERE cust_group = 'retail'
     operation: AllOperations
     context_type: Always
     constrained_tables:
@@ -26,12 +25,12 @@ policies:
         relation: cust_trans.account_num = cust_table.account_num
   Memos:
     primary_table: memo
-    query: SELECT * FROM memo WHERE owner = 'the mark'
+    query: SELECT * FROM memo WHERE owner = xds.user_id()
     operation: AllOperations
     context_type: Always
   Workers:
     primary_table: hcm_worker
-    query: SELECT * FROM hcm_worker WHERE name = 'the mark'
+    query: SELECT * FROM hcm_worker WHERE name <> 'director'
     operation: AllOperations
     context_type: Always
 
