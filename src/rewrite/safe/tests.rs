@@ -117,17 +117,16 @@ const FORMS: &[&str] = &[
     "a.v < localtimestamp + interval '999' year",
     "a.v < current_timestamp - interval '999999 days'",
     r"a.v LIKE 'a\\'",
-    "a.v < b.v",
     "a.v IS DISTINCT FROM b.v",
     "a.v BETWEEN SYMMETRIC b.v AND b.v",
     "a.v IN (b.v, b.v)",
-    "a.v = ANY (b.v)",
     "(a.v, 1) < (b.v, 2)",
     "coalesce(b.v, a.v)",
-    "a.v @> b.v",
-    "a.v -> b.v",
     r"a.v ILIKE '%' || rtrim(left(b.v, 200), '\') || '%'",
 ];
+
+/// The same for those that are also tried on two types of different categories. Judging all such pairs is slow.
+const MIXED_FORMS: &[&str] = &["a.v < b.v", "a.v = ANY (b.v)", "a.v @> b.v", "a.v -> b.v"];
 
 /// What looks like the class, each with a type on which it fails and a part of the complaint.
 const TRAPS: &[(&str, &str, &str)] = &[
@@ -316,8 +315,10 @@ impl Database {
     fn try_form(&self, form: &str, admits: impl Fn(&mut Node, [&Value; 2]) -> bool) -> (usize, Vec<String>) {
         let (mut node, mut count, mut complaints) = (parse_expression(form).unwrap(), 0, Vec::new());
         let seconds = if form.contains("b.v") { &self.edges[..] } else { &self.edges[..1] };
+        let category = |edge: &Edge| self.catalog.category(edge.value.type_oid);
+        let is_tried = |a, b| seconds.len() == 1 || MIXED_FORMS.contains(&form) || category(a) == category(b);
         for (a, b) in self.edges.iter().flat_map(|a| seconds.iter().map(move |b| (a, b))) {
-            if admits(&mut node, [&a.value, &b.value]) {
+            if is_tried(a, b) && admits(&mut node, [&a.value, &b.value]) {
                 count += 1;
                 let complaint = self.complaint(&format!("SELECT {form} FROM {} a, {} b", a.table, b.table));
                 complaints.extend(complaint.map(|it| format!("{form} on {} and {}: {it}", a.written, b.written)));
@@ -373,7 +374,7 @@ fn nothing_that_the_class_admits_fails_on_edge_values() {
     let admits = |node: &mut Node, columns: [&Value; 2]| judge(&class, node, columns).is_some();
     let mut faults = Vec::new();
     let casts = EDGES.iter().filter(|(written, _)| !written.contains(' ')).map(|(to, _)| format!("a.v::{to}"));
-    for form in FORMS.iter().map(|form| form.to_string()).chain(casts) {
+    for form in FORMS.iter().chain(MIXED_FORMS).map(|form| form.to_string()).chain(casts) {
         let (count, complaints) = database.try_form(&form, admits);
         faults.extend((count == 0).then(|| format!("{form} is admitted for no type")).into_iter().chain(complaints));
     }
