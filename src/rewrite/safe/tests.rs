@@ -200,7 +200,9 @@ impl Database {
             let table = format!("edge_{number}");
             let relation = catalog.relations_named(&table).next().unwrap();
             let collation = TemporaryTables::default().collation(&catalog, relation, 0);
-            Edge { value: Value::given(relation.columns[0].type_oid, collation).unwrap(), table, written }
+            // The class admits the most for a column of a permanent table.
+            let value = Value::given(relation.columns[0].type_oid, collation).unwrap().stored(false);
+            Edge { value, table, written }
         };
         let edges = EDGES.iter().enumerate().map(edge).collect();
         notices.try_iter().for_each(drop);
