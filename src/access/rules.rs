@@ -9,6 +9,7 @@ use super::dependencies::Dependencies;
 use super::doubts::Doubts;
 use super::premises::Premises;
 use super::{Constraint, EntryPoints, Keys, Roster, table_named};
+use crate::catalog::formats::Literals;
 use crate::catalog::types::{DATE, TIMESTAMP, TIMESTAMPTZ};
 use crate::catalog::{Catalog, Function, Oid, Relation, SearchPath};
 use crate::policy::{
@@ -25,6 +26,7 @@ pub struct Rules {
     pub(crate) dependencies: Arc<Dependencies>,
     pub(crate) premises: Arc<Premises>,
     pub(crate) doubts: Doubts,
+    pub(crate) literals: Arc<Literals>,
     constraints: HashMap<Oid, Vec<Constraint>>,
     /// What does not fit the database. The tables that depend on it are closed.
     misfits: BTreeMap<Subject, Vec<Diagnostic>>,
@@ -107,6 +109,7 @@ impl Rules {
         let premises = Arc::new(Premises::new(&model, &catalog, &dependencies));
         let doubts = Doubts::new(&model, &catalog, &dependencies);
         Self {
+            literals: Arc::default(),
             model,
             catalog,
             keys,
@@ -135,7 +138,7 @@ impl Rules {
     /// These rules on a catalog that has more tables. All that is closed stays so.
     pub(crate) fn on_larger(&self, catalog: Catalog) -> Self {
         let bound = Self::bind(self.model.clone(), Arc::new(catalog), Some(self), Utc::now());
-        Self { misfits: self.misfits.clone(), doubts: self.doubts.clone(), ..bound }
+        Self { misfits: self.misfits.clone(), doubts: self.doubts.clone(), literals: self.literals.clone(), ..bound }
     }
 
     /// Whether a construct that was filled under the `earlier` rules still serves.

@@ -41,6 +41,7 @@ async fn read(client: &mut Client, locked: Locked<'_>) -> Result<Catalog, Error>
     type Reader = fn(&mut Catalog, &Row) -> Result<(), Error>;
     let steps: &[(&str, Reader)] = &[
         (include_str!("queries/server.sql"), server),
+        (include_str!("queries/formats.sql"), formats::default),
         (include_str!("queries/schemas.sql"), schema),
         (include_str!("queries/relations.sql"), relation),
         (include_str!("queries/columns.sql"), columns),
@@ -150,6 +151,9 @@ fn columns(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
 fn constraint(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
     let Some(relation) = catalog.relations.by_oid.get_mut(&row.try_get("conrelid")?) else { return Ok(()) };
     let columns: Vec<String> = row.try_get("columns")?;
+    if let Some(operators) = row.try_get("conpfeqop")? {
+        catalog.key_operators.insert((relation.oid, row.try_get("conname")?), operators);
+    }
     match letter(row, "contype")? {
         b'p' => relation.primary_key = columns,
         b'x' => relation.exclusions.push(columns),
@@ -261,7 +265,9 @@ fn function(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
 }
 
 fn operator(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
-    catalog.operators.entry(row.try_get("oprname")?).or_default().push(Operator {
+    let namesakes = catalog.operators.entry(row.try_get("oprname")?).or_default();
+    catalog.operator_places.insert(row.try_get("oid")?, (row.try_get("oprname")?, namesakes.len()));
+    namesakes.push(Operator {
         schema: row.try_get("nspname")?,
         operands: row.try_get("operands")?,
         result: row.try_get("oprresult")?,

@@ -2,6 +2,7 @@
 
 mod collation;
 mod definitions;
+pub(crate) mod formats;
 mod load;
 mod made;
 mod named;
@@ -11,7 +12,7 @@ mod resolve;
 mod row_security;
 pub mod types;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 pub(crate) use collation::Collation;
 pub(crate) use load::{SKIP_LOCKS, WAIT_FOR_LOCKS, load_unlocked};
@@ -41,6 +42,8 @@ pub struct Catalog {
     types: Named<Type>,
     functions: Named<Function>,
     operators: HashMap<String, Vec<Operator>>,
+    /// The symbol of each, and its place among those of that symbol.
+    operator_places: HashMap<Oid, (String, usize)>,
     casts: HashMap<(Oid, Oid), Cast>,
     /// The casts whose functions were not made by `initdb`.
     custom_casts: Vec<Cast>,
@@ -49,6 +52,9 @@ pub struct Catalog {
     /// By relation and position, those that differ from their type's.
     column_collations: HashMap<(Oid, usize), Oid>,
     keys: HashMap<Oid, Vec<Vec<String>>>,
+    /// By table and name, the operators of each foreign key.
+    key_operators: HashMap<(Oid, String), Vec<Oid>>,
+    formats: BTreeMap<String, String>,
     definitions: Definitions,
     row_security: RowSecurity,
 }
@@ -244,6 +250,14 @@ impl Catalog {
 
     pub fn operators_named(&self, name: &str) -> &[Operator] {
         self.operators.get(name).map_or(&[], Vec::as_slice)
+    }
+
+    /// The operator, with its symbol, that compares the column at `position` of a foreign key of `table`. The
+    /// referenced column is on its left.
+    pub(crate) fn key_operator(&self, table: Oid, key: &ForeignKey, position: usize) -> Option<(&str, &Operator)> {
+        let oid = self.key_operators.get(&(table, key.name.clone()))?.get(position)?;
+        let (symbol, place) = self.operator_places.get(oid)?;
+        Some((symbol, self.operators_named(symbol).get(*place)?))
     }
 
     pub fn custom_casts(&self) -> &[Cast] {

@@ -7,9 +7,18 @@ use crate::sql::{ast, tree};
 pub struct SearchPath(Vec<String>);
 
 impl SearchPath {
-    /// What names in policy files mean.
+    /// Where the tables of the policy files are.
     pub fn of_policies() -> Self {
         Self(vec!["pg_catalog".into(), "public".into()])
+    }
+
+    /// Where their operators, functions and types are: where they would be for someone who ran the SQL in the database.
+    pub(crate) fn of_author(catalog: &Catalog) -> Self {
+        Self::new(&Self::setting_of_author(catalog), catalog)
+    }
+
+    pub(crate) fn setting_of_author(catalog: &Catalog) -> String {
+        format!("pg_catalog,{},public", catalog.server.default_search_path)
     }
 
     /// The path that a value of the setting `search_path` gives the service account.

@@ -23,6 +23,7 @@ pub const DATE: Oid = 1082;
 pub const TIME: Oid = 1083;
 pub const TIMESTAMP: Oid = 1114;
 pub const TIMESTAMPTZ: Oid = 1184;
+pub(crate) const INTERVAL: Oid = 1186;
 pub const TIMETZ: Oid = 1266;
 pub const BIT: Oid = 1560;
 pub const NUMERIC: Oid = 1700;

@@ -9,7 +9,8 @@ use super::spell::Speller;
 use super::statement::unprintable;
 use super::{Enforced, Environment, Failure, Refusal};
 use crate::catalog::Oid;
-use crate::sql::{Layout, print};
+use crate::catalog::formats::EXACT_FORMATS;
+use crate::sql::{Layout, literal, print};
 
 /// The `PerSession` constructs that a connection has filled.
 pub type Fills = BTreeMap<String, Arc<Fill>>;
@@ -25,11 +26,8 @@ pub struct Fill {
 pub struct FillPlan {
     name: String,
     query: String,
+    formats: BTreeMap<String, String>,
 }
-
-/// The client can set these, and each changes the text of some values. A value must survive its way through text.
-const EXACT_FORMATS: [(&str, &str); 3] =
-    [("DateStyle", "ISO"), ("IntervalStyle", "iso_8601"), ("extra_float_digits", "3")];
 
 impl FillPlan {
     /// Fails with a construct that this one needs first.
@@ -40,24 +38,29 @@ impl FillPlan {
         let bound = FileSupplier::new(&rulebook).query(&construct.query, false)?;
         rulebook.require_filled()?;
         let query = Speller::new(&bound.sources).statement(&bound.statement);
-        Ok(Self { name: name.into(), query: print(query, Layout::Compact).map_err(unprintable)?.text })
+        let formats = environment.rights.rules.catalog.default_formats().clone();
+        Ok(Self { name: name.into(), formats, query: print(query, Layout::Compact).map_err(unprintable)?.text })
     }
 
     /// Three statements, of which the second returns the rows.
     pub fn fetch(&self, limit: Option<usize>) -> [Enforced; 3] {
+        let limit = limit.map_or("ALL".into(), |limit| limit.to_string());
+        // A value must survive its way through text.
+        let [enter, leave] = self.settings(&EXACT_FORMATS);
+        [enter, Enforced::own(format!("SELECT * FROM ({}) AS construct LIMIT {limit}", self.query)), leave]
+    }
+
+    /// One statement that puts the database's formats, and then `others`, in force, and one that brings back the client's.
+    pub(crate) fn settings(&self, others: &[(&str, &str)]) -> [Enforced; 2] {
         let copy =
             |to: &str, from: &str| format!("pg_catalog.set_config('{to}', pg_catalog.current_setting('{from}'), true)");
-        let change = EXACT_FORMATS.map(|(name, value)| {
-            format!("{}, pg_catalog.set_config('{name}', '{value}', true)", copy(&format!("xds.saved_{name}"), name))
-        });
-        let restore = EXACT_FORMATS.map(|(name, _)| copy(name, &format!("xds.saved_{name}")));
-        let limit = limit.map_or("ALL".into(), |limit| limit.to_string());
-        [
-            format!("SELECT {}", change.join(", ")),
-            format!("SELECT * FROM ({}) AS construct LIMIT {limit}", self.query),
-            format!("SELECT {}", restore.join(", ")),
-        ]
-        .map(Enforced::own)
+        let names = || self.formats.keys();
+        let save = names().map(|name| copy(&format!("xds.saved_{name}"), name));
+        let values = self.formats.iter().map(|(name, value)| (&**name, &**value)).chain(others.iter().copied());
+        let change = values.map(|(name, value)| format!("pg_catalog.set_config('{name}', {}, true)", literal(value)));
+        let restore = names().map(|name| copy(name, &format!("xds.saved_{name}")));
+        [save.chain(change).collect(), restore.collect()]
+            .map(|calls: Vec<_>| Enforced::own(format!("SELECT {}", calls.join(", "))))
     }
 
     /// One row of three Booleans: the table exists; tables can be made and truncated now; no cursor is open.

@@ -38,6 +38,7 @@ pub use generate::{Shown, predicate_text, show};
 pub use probe::{Probe, assignment_query, audit_functions, predicate_of_files, probes};
 use refusal::Refusable;
 pub use refusal::{Failure, Refusal};
+pub(crate) use setting::FIXED_SETTINGS;
 pub use setting::{Setting, Touched, check_setting};
 pub use statement::{Request, rewrite, split};
 pub use temporary::{TemporaryTable, TemporaryTables};

@@ -1,15 +1,16 @@
 //! Each piece of SQL in the policy files as a statement that the database can be asked to prepare.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::bind::{Bound, Expr, SourceId, Statement};
 use super::restrict::{BodyRule, Judge};
-use super::rule::{Compiler, FileSupplier, Rulebook};
+use super::rule::{Compiler, FileSupplier, Rulebook, movable_literals};
 use super::spell::Speller;
 use super::statement::draft;
 use super::{Enforced, Environment, Failure, Refusable, Refusal, Request, Tokens};
 use crate::access::{Condition, Link, Rules, Step, Subject};
-use crate::catalog::Relation;
+use crate::catalog::{Oid, Relation};
 use crate::policy::{ConstrainedTable, Diagnostic, SYSTEM_ADMINISTRATOR, Sql};
 use crate::sql::{Layout, Node, Printed, build, print};
 
@@ -18,6 +19,8 @@ pub struct Probe<'a> {
     source: &'a Sql,
     /// The statement, or what is wrong with the SQL before the database has seen it.
     pub statement: Result<Printed, Diagnostic>,
+    /// The constants of a rule that a client's settings could move, with their types.
+    pub(crate) literals: BTreeSet<(Oid, String)>,
 }
 
 impl Probe<'_> {
@@ -59,27 +62,23 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
     for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
         let Some(primary) = rules.catalog.table(&policy.primary_table) else { continue };
         let subject = Subject::Policy(name.clone());
-        prober.add(subject.clone(), &policy.query, |environment| {
-            filtered(environment, primary.oid, |compiler, row| compiler.returned_by(policy, row))
-        });
+        prober.add_rule(subject.clone(), &policy.query, primary.oid, |compiler, row| compiler.returned_by(policy, row));
         prober.relations(rules, &subject, primary, &policy.constrained_tables);
     }
     for (name, declared) in &model.tables {
         let Some(table) = rules.catalog.table(name) else { continue };
         let rules = &declared.aos_validate;
         for sql in [&rules.read, &rules.insert, &rules.update, &rules.delete].into_iter().flatten() {
-            prober.add(Subject::Table(name.clone()), sql, |environment| {
-                filtered(environment, table.oid, |compiler, row| compiler.on_rows(&sql.tree, &[row]))
+            prober.add_rule(Subject::Table(name.clone()), sql, table.oid, |compiler, row| {
+                compiler.on_rows(&sql.tree, &[row])
             });
         }
         for (column, mask) in
             declared.fields.iter().filter_map(|(name, field)| table.column(name).zip(field.mask.as_ref()))
         {
-            prober.add(Subject::Table(name.clone()), mask, |environment| {
-                filtered(environment, table.oid, |compiler, row| {
-                    let mask = compiler.on_rows(&mask.tree, &[row])?;
-                    Ok(compiler.binder.sources.cast(mask, column.type_oid).null_test())
-                })
+            prober.add_rule(Subject::Table(name.clone()), mask, table.oid, |compiler, row| {
+                let mask = compiler.on_rows(&mask.tree, &[row])?;
+                Ok(compiler.binder.sources.cast(mask, column.type_oid).null_test())
             });
         }
     }
@@ -88,7 +87,7 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
         let subject = Subject::EntryPoint(name.clone());
         for source in entry_point.statements.iter().filter(|_| rules.misfit(&subject).is_none()) {
             let statement = as_sent(source, &administrator).map_err(|refusal| diagnostic(source, refusal));
-            prober.probes.push(Probe { subject: subject.clone(), source, statement });
+            prober.probes.push(Probe { subject: subject.clone(), source, statement, literals: BTreeSet::new() });
         }
     }
     prober.probes
@@ -115,18 +114,41 @@ impl<'a> Prober<'a> {
         let printed = build(&self.environment).and_then(|tree| {
             print(tree, Layout::Compact).map_err(|error| Refusal::new("", format!("xds cannot use this SQL: {error}")))
         });
-        self.probes.push(Probe { subject, source, statement: printed.map_err(|refusal| diagnostic(source, refusal)) });
+        self.probes.push(Probe {
+            subject,
+            source,
+            statement: printed.map_err(|refusal| diagnostic(source, refusal)),
+            literals: BTreeSet::new(),
+        });
+    }
+
+    fn add_rule(
+        &mut self,
+        subject: Subject,
+        source: &'a Sql,
+        table: Oid,
+        build: impl FnOnce(&mut Compiler, SourceId) -> Refusable<Expr>,
+    ) {
+        let mut literals = BTreeSet::new();
+        self.add(subject, source, |environment| {
+            filtered(environment, table, |compiler, row| {
+                let mut condition = build(compiler, row)?;
+                literals = movable_literals(&environment.rights.rules.catalog, &mut condition);
+                Ok(condition)
+            })
+        });
+        if let Some(probe) = self.probes.last_mut() {
+            probe.literals = literals;
+        }
     }
 
     fn relations(&mut self, rules: &Rules, subject: &Subject, parent: &Relation, nodes: &'a [ConstrainedTable]) {
         for (node, child) in nodes.iter().filter_map(|node| Some((node, rules.catalog.table(&node.table)?))) {
             if let Some(relation) = &node.relation {
                 let step = Step { parent: parent.oid, link: Link::Condition(relation.tree.clone().into()) };
-                self.add(subject.clone(), relation, |environment| {
-                    filtered(environment, child.oid, |compiler, row| {
-                        let (parent, related) = compiler.link(&step, row)?;
-                        Ok(compiler.exists(parent, related, Expr::boolean(true)))
-                    })
+                self.add_rule(subject.clone(), relation, child.oid, |compiler, row| {
+                    let (parent, related) = compiler.link(&step, row)?;
+                    Ok(compiler.exists(parent, related, Expr::boolean(true)))
                 });
             }
             self.relations(rules, subject, child, &node.constrained_tables);
@@ -137,7 +159,7 @@ impl<'a> Prober<'a> {
 /// A query on the table with this OID, whose one condition `build` makes on its row.
 fn filtered(
     environment: &Environment,
-    table: crate::catalog::Oid,
+    table: Oid,
     build: impl FnOnce(&mut Compiler, SourceId) -> Refusable<Expr>,
 ) -> Refusable<Node> {
     let table = environment.rights.rules.catalog.relation(table).ok_or_else(|| Refusal::not_understood("table"))?;

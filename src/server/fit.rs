@@ -10,6 +10,7 @@ use tokio_postgres::Client;
 use super::assignments::{Results, log_conflicts};
 use super::verdicts::{Verdict, Verdicts};
 use crate::access::{Roster, Rules};
+use crate::catalog::formats::Literals;
 use crate::catalog::{self, Catalog};
 use crate::policy::{self, Diagnostic, Model, SourceFile};
 use crate::rewrite::{audit_functions, probes};
@@ -124,9 +125,13 @@ pub(super) async fn fit(
 ) -> Fitted {
     let mut rules = Arc::new(Rules::bind(model.clone(), catalog.clone(), earlier, chrono::Utc::now()));
     let (probes, methods) = (probes(&rules, &model), audit_functions(&rules));
+    let wanted = probes.iter().flat_map(|probe| probe.literals.clone()).collect();
+    let before = earlier.map(|earlier| (&*earlier.literals, &*earlier.catalog));
+    let literals = Literals::read(wanted, catalog, before, client, deadline).await;
     let (of_probes, verdicts) = known.ask(&probes, catalog, client, deadline).await;
     let of_methods = methods.into_iter().map(|(subject, error)| (subject, Verdict::of_walk(error, catalog)));
     let (noted, mut unanswered) = (Arc::make_mut(&mut rules), None);
+    noted.literals = Arc::new(literals);
     for (subject, verdict) in of_methods.chain(probes.into_iter().map(|probe| probe.subject).zip(of_probes)) {
         match verdict {
             Verdict::Right => {}

@@ -74,7 +74,10 @@ impl Session {
             let [survey] = self.run_own([plan.survey(&fill)]).await?;
             let mut facts = survey.values().map(|value| value == "t");
             fill.rows = match plan.store(&fill, [(); 3].map(|()| facts.next().unwrap_or(false))) {
-                Some(statements) => self.run_own(statements).await.map(|_| None)?,
+                Some([prepare, insert, analyze]) => {
+                    let [enter, leave] = plan.settings(&[]);
+                    self.run_own([enter, prepare, insert, analyze, leave]).await.map(|_| None)?
+                }
                 None => self.run_own(plan.fetch(None)).await.map(|[_, all, _]| Some(all.rows))?,
             };
         }

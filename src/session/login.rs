@@ -13,7 +13,7 @@ use super::settings::State;
 use super::{Phase, Session, Shared, Snapshot, arrival};
 use crate::access::Identity;
 use crate::auth::{Denial, Proof, Rejection};
-use crate::rewrite::{Environment, Fills, Refusal, Setting, Settings, check_setting};
+use crate::rewrite::{Environment, FIXED_SETTINGS, Fills, Refusal, Setting, Settings, check_setting};
 use crate::sql::Encoding;
 use crate::wire::backend::{self, authentication};
 use crate::wire::startup;
@@ -179,9 +179,12 @@ async fn start(
 ) -> Result<(Peer, Greeting, State), Turned> {
     let [database, options, replication] =
         ["database", "options", "replication"].map(|name| take(&mut parameters, name));
-    let snapshot = shared.snapshots.current();
-    let identity = proof.identity(&snapshot.roster);
-    let identity = identity.ok_or_else(|| Refusal::new("28000", "the user has just been removed or disabled"))?;
+    let identity_in = |snapshot: &Snapshot| {
+        let identity = proof.identity(&snapshot.roster);
+        identity.ok_or_else(|| Refusal::new("28000", "the user has just been removed or disabled"))
+    };
+    let mut snapshot = shared.snapshots.current();
+    let mut identity = identity_in(&snapshot)?;
     identity.conflicts().for_each(|conflict| tracing::warn!("{conflict}"));
     let (database, served) = (database.filter(|name| !name.is_empty()).unwrap_or(user), shared.upstream.database());
     if database != served {
@@ -198,7 +201,17 @@ async fn start(
     let options = startup::split_options(&options.unwrap_or_default());
     let options = options
         .map_err(|word| Refusal::unsupported(format!("the option {word} is not allowed"), "Use -c name=value."))?;
-    let (settings, defaults) = defaults(&snapshot, &identity, options.into_iter().chain(parameters).collect())?;
+    let asked: Vec<_> = options.into_iter().chain(parameters).collect();
+    let (settings, defaults) = match defaults(&snapshot, &identity, asked.clone()) {
+        // The user to act for may just have signed up.
+        Err(refusal) if crate::access::Denial::tells_of_unknown_user(&refusal.message) => {
+            shared.snapshots.reassign().await;
+            snapshot = shared.snapshots.current();
+            identity = identity_in(&snapshot)?;
+            defaults(&snapshot, &identity, asked)?
+        }
+        first => first?,
+    };
 
     // Whoever connects after a migration expects to meet its result, in a statement that is cached too.
     let recheck = async {
@@ -249,15 +262,14 @@ fn defaults(
 
     let switch = |on| if on { "on" } else { "off" };
     let own = [
-        ("standard_conforming_strings", "on"),
-        (Setting::UserId.name(), &settings.user_id),
+        (Setting::UserId.name(), settings.user_id.as_str()),
         (Setting::Context.name(), &settings.context),
         (Setting::GenerateOnly.name(), switch(settings.generate_only)),
         (Setting::SysadminMode.name(), switch(settings.sysadmin_mode)),
     ];
     // The database does not convert the startup packet.
     let encoding = Encoding::named("SQL_ASCII", &snapshot.rules.catalog.server.encoding).unwrap_or(Encoding::Utf8);
-    let all = asked.iter().map(|(name, value)| (name.as_str(), value.as_str())).chain(own);
+    let all = asked.iter().map(|(name, value)| (name.as_str(), value.as_str())).chain(FIXED_SETTINGS).chain(own);
     let defaults = all.map(|(name, value)| (name.into(), encoding.encode_lossily(value).into_owned())).collect();
     Ok((settings, defaults))
 }

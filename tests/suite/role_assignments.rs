@@ -1,7 +1,7 @@
 //! Roles that follow the business data.
 
 use crate::stage::message::{SYNC, bytes, extended};
-use crate::stage::{Databases, Policies, Proxy, eventually};
+use crate::stage::{Client, Databases, Policies, Proxy, eventually};
 
 const ASSIGNMENT: &str = "
 version: 1
@@ -101,6 +101,19 @@ fn someone_who_has_just_signed_up_can_be_acted_for() {
     ]);
     assert!(site.answer().ok());
     assert_eq!(site.answer().rows, ["f", "di"]);
+}
+
+#[test]
+fn someone_who_has_just_signed_up_can_be_acted_for_from_the_login_on() {
+    let (databases, proxy) = site();
+    databases.owner().run("INSERT INTO member VALUES ('cy')");
+    let log_in = |client: &mut Client, user| {
+        client.login(&[("user", "site"), ("database", &proxy.database), ("xds.user_id", user)], "site-pw")
+    };
+    let mut site = Client::open(proxy.port);
+    assert!(log_in(&mut site, "cy").ok());
+    assert_eq!(site.run("TABLE member"), "cy");
+    log_in(&mut Client::open(proxy.port), "stranger").assert_error("42501", "to act for");
 }
 
 #[test]

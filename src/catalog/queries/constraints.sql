@@ -1,4 +1,4 @@
-SELECT k.conrelid, k.conname, k.contype, k.confrelid, k.convalidated AND NOT k.condeferrable AS firm,
+SELECT k.conrelid, k.conname, k.contype, k.confrelid, k.conpfeqop, k.convalidated AND NOT k.condeferrable AS firm,
        k.confdeltype IN ('c', 'n', 'd') OR k.confupdtype IN ('c', 'n', 'd') AS cascades,
        ARRAY(SELECT a.attname
              FROM unnest(CASE WHEN k.contype <> 'x' THEN k.conkey

@@ -183,6 +183,7 @@ impl<'a, 's> Binder<'a, 's> {
         }
         let schema = Some(range.schemaname.as_str()).filter(|schema| !schema.is_empty());
         let own = temporary.find(schema, &range.relname).filter(|_| origin == Origin::Client);
+        let path = if origin == Origin::Files { &SearchPath::of_policies() } else { path };
         let Some(relation) = own.or_else(|| path.relation(catalog, schema, &range.relname)) else {
             let name = schema.map_or_else(|| range.relname.clone(), |schema| format!("{schema}.{}", range.relname));
             let tables = catalog.relations().map(|relation| relation.name.name.as_str()).chain(self.supplier.names());
@@ -238,8 +239,8 @@ impl<'a, 's> Binder<'a, 's> {
 
     /// Binds SQL of another origin, which sees none of the names around it.
     fn within<T>(&mut self, origin: Origin, bind: impl FnOnce(&mut Self) -> Refusable<T>) -> Refusable<T> {
-        let context =
-            Context { origin, path: SearchPath::of_policies(), keeps_locations: false, ..self.typing.context.clone() };
+        let path = if origin == Origin::Files { self.typing.context.path.clone() } else { SearchPath::of_policies() };
+        let context = Context { origin, path, keeps_locations: false, ..self.typing.context.clone() };
         let outer = (std::mem::replace(&mut self.typing.context, context), std::mem::take(&mut self.scope));
         let result = self.nested(bind).map_err(Refusal::nowhere);
         (self.typing.context, self.scope) = outer;

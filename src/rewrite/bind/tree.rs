@@ -58,6 +58,8 @@ pub struct Role {
     pub aggregates: Option<usize>,
     /// It is a call or an operator that raised the demand of this number.
     pub demand: Option<usize>,
+    /// In SQL of the policy files, the type that its place asks for.
+    pub read_as: Option<Oid>,
 }
 
 /// A rule of the policy files, on the current row of a source.

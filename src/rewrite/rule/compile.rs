@@ -2,11 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use super::formats::{Pinner, has_default};
 use super::membership::membership;
 use super::{FileSupplier, Parent, Rule, Rulebook};
 use crate::access::{Condition, Constraint, Link, Periods, Step, Test};
-use crate::catalog::types::{BOOL, DATE, OPAQUE, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
-use crate::catalog::{FIRST_USER_OID, Relation};
+use crate::catalog::formats::Formats;
+use crate::catalog::types::{BOOL, DATE, OPAQUE, RECORD, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
+use crate::catalog::{FIRST_USER_OID, ForeignKey, Relation};
 use crate::policy::{ConstrainedTable, Policy, ValidTimeState};
 use crate::rewrite::bind::{
     Binder, Body, Bound, Column, Expr, Field, Form, Group, Member, Need, Query, SourceId, Statement, Traits,
@@ -148,6 +150,7 @@ impl<'a, 's> Compiler<'a, 's> {
         if let (Link::Keys { columns, firm: true }, []) = (&step.link, onward)
             && let [(own, key)] = &columns[..]
             && !environment.fills.is_empty()
+            && pairs.iter().all(Option::is_some)
         {
             let test = self.returned_by(policy, parent)?;
             if let Some(listed) =
@@ -157,7 +160,7 @@ impl<'a, 's> Compiler<'a, 's> {
             }
         }
         let is_keyed = |key: &String| pairs.iter().flatten().any(|(_, other)| other == key);
-        let finds_one = matches!(step.link, Link::Keys { firm: true, .. })
+        let finds_one = matches!(step.link, Link::Keys { firm: true, .. }) && pairs.iter().all(Option::is_some)
             || !table.primary_key.is_empty() && table.primary_key.iter().all(is_keyed);
         let passes = self.chain(policy, onward, parent, is_one_row && finds_one)?;
         let columns: Option<Vec<_>> = pairs.into_iter().collect();
@@ -175,13 +178,54 @@ impl<'a, 's> Compiler<'a, 's> {
         match &step.link {
             Link::Condition(condition) => self.on_rows(condition, &[row, parent])?.split_into(&mut related),
             Link::Keys { columns, .. } => {
-                for (own, other) in columns {
-                    let (key, reference) = (self.column(parent, other)?, self.column(row, own)?);
-                    related.push(self.binder.equal(key, reference)?);
-                }
+                let child = self.binder.sources.get(row).relation.ok_or_else(|| Refusal::not_understood("policy"))?;
+                let reversed = Vec::from_iter(columns.iter().map(|(own, other)| (other.clone(), own.clone())));
+                let find = |from: &'a Relation, to: &Relation, columns: &[_]| {
+                    from.foreign_keys.iter().find(|key| key.referenced == to.oid && key.columns == columns)
+                };
+                related = match (find(child, table, columns), find(table, child, &reversed)) {
+                    (Some(key), _) => self.foreign_key(child, key, row, parent)?,
+                    (None, Some(key)) => self.foreign_key(table, key, parent, row)?,
+                    (None, None) => return Err(Refusal::not_understood("foreign key")),
+                };
             }
         }
         Ok((parent, related))
+    }
+
+    /// The test that the row `from` of `table` references the row `to`, by the operators that the key itself uses.
+    fn foreign_key(
+        &mut self,
+        table: &Relation,
+        key: &ForeignKey,
+        from: SourceId,
+        to: SourceId,
+    ) -> Refusable<Vec<Expr>> {
+        let (catalog, path) = (self.binder.sources.catalog, &self.rulebook.environment.path);
+        let mut tests = Vec::new();
+        for (position, (own, other)) in key.columns.iter().enumerate() {
+            let (symbol, operator) =
+                catalog.key_operator(table.oid, key, position).ok_or_else(|| Refusal::not_understood("foreign key"))?;
+            let sides = [self.column(to, other)?, self.column(from, own)?];
+            let types = sides.each_ref().map(|side| side.type_oid);
+            let is_meant = |path| matches!(catalog.best_operators(path, &["="], &types)[..], [only] if std::ptr::eq(only, operator));
+            if operator.schema == "pg_catalog" && is_meant(path) && is_meant(&self.rulebook.context(false).path) {
+                let [referenced, referencing] = sides;
+                tests.push(self.binder.equal(referenced, referencing)?);
+                continue;
+            }
+            let typed = |(side, &wanted): (Expr, &_)| match side.type_oid {
+                own if own == wanted => side,
+                own if catalog.is_polymorphic(wanted) || wanted == RECORD => {
+                    self.binder.sources.cast(side, catalog.base(own))
+                }
+                _ => self.binder.sources.cast(side, wanted),
+            };
+            let shell =
+                build::operation(AExprKind::AexprOp, Node::default(), &[&operator.schema, symbol], Node::default());
+            tests.push(Expr::syntax(shell, sides.into_iter().zip(&operator.operands).map(typed).collect(), BOOL));
+        }
+        Ok(tests)
     }
 
     pub fn exists(&mut self, parent: SourceId, mut conditions: Vec<Expr>, passes: Expr) -> Expr {
@@ -330,12 +374,29 @@ impl<'a, 's> Compiler<'a, 's> {
         bound.doubt.take().or(fault).map_or(Ok((bound, reads)), Err)
     }
 
-    pub(super) fn finish(mut self, value: Expr) -> Refusable<Rule<'a>> {
-        let (row, parent, look_ups) = (self.row, self.parent.take(), std::mem::take(&mut self.look_ups));
+    /// `masked` is the position of the field whose mask `value` is.
+    pub(super) fn finish(mut self, value: Expr, masked: Option<usize>) -> Refusable<Rule<'a>> {
+        let (rulebook, relation) = (self.rulebook, self.relation);
+        let (row, mut parent, look_ups) = (self.row, self.parent.take(), std::mem::take(&mut self.look_ups));
         let (Bound { statement: Statement::Expression(mut value), sources, demands, .. }, reads) = self.bound(value)?
         else {
             return Err(Refusal::not_understood("rule"));
         };
+        let pinner = Pinner { sources: &sources, demands: &demands };
+        pinner.pin(&mut value, &rulebook.environment.rights.rules.literals);
+        if !rulebook.for_display && !pinner.formats(&mut value).is_empty() {
+            let guard =
+                |mut part: Expr, otherwise| under_defaults(rulebook, pinner.formats(&mut part), part, otherwise);
+            parent = None;
+            value = match masked {
+                Some(position) => guard(value, sources.null_of(relation, position)),
+                None => {
+                    let mut parts = Vec::new();
+                    value.split_into(&mut parts);
+                    Expr::all(parts.into_iter().map(|part| guard(part, Expr::boolean(false))).collect())
+                }
+            };
+        }
         // A function of the database's own may read any setting.
         let reads_settings = |demand: usize| match demands.get(demand).map(|demand| &demand.need) {
             Some(Need::Overloads(overloads)) => {
@@ -358,6 +419,19 @@ impl<'a, 's> Compiler<'a, 's> {
             value.holds(&mut |part| part.sublink_kind().is_some_and(|kind| kind != SubLinkType::ExprSublink));
         Ok(Rule { id: 0, sources, row, value, for_one_row, reads, can_join, parent, size: 0 })
     }
+}
+
+/// `value` while the settings have their defaults. A statement that starts with another value fails before its first
+/// row. One that meets it later, as a cursor can, gets `otherwise`, since an error then would tell of a hidden row.
+fn under_defaults(rulebook: &Rulebook, formats: Formats, value: Expr, otherwise: Expr) -> Expr {
+    if formats.is_empty() {
+        return value;
+    }
+    let tests = formats.into_iter().flat_map(|name| {
+        let (test, required) = has_default(&rulebook.environment.rights.rules.catalog, name);
+        [rulebook.settings.borrow_mut().take(required), test]
+    });
+    Expr::case(vec![(Expr::all(tests.collect()), value)], Some(otherwise))
 }
 
 fn require_one_row_at_a_time(traits: Traits) -> Refusable<()> {

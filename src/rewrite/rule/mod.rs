@@ -3,15 +3,18 @@
 //! `restrict` puts these texts into a statement, and `verify` looks for them there.
 
 mod compile;
+mod formats;
 mod membership;
 mod settings;
 mod supply;
+mod zone;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 pub use compile::Compiler;
+pub use formats::movable_literals;
 pub use settings::{SETTINGS, settings_gate};
 pub use supply::{FileSupplier, constant_rows};
 
@@ -89,7 +92,7 @@ impl<'a> Rulebook<'a> {
             catalog: &environment.rights.rules.catalog,
             temporary: &environment.temporary,
             origin: Origin::Files,
-            path: SearchPath::of_policies(),
+            path: SearchPath::of_author(&environment.rights.rules.catalog),
             client_path: &environment.path,
             keeps_locations,
         }
@@ -128,7 +131,7 @@ impl<'a> Rulebook<'a> {
         let (spent, mut supplier) = (self.budget.spent(), FileSupplier::new(self));
         let mut compiler = Compiler::new(self, relation, &mut supplier, false);
         let value = compile(&mut compiler)?;
-        let mut rule = compiler.finish(value)?;
+        let mut rule = compiler.finish(value, if let Key::Mask(_, position) = key { Some(position) } else { None })?;
         if !self.for_display && matches!(key, Key::Condition(..)) {
             self.settings.borrow_mut().take_from(&mut rule);
         }

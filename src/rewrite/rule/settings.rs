@@ -54,17 +54,21 @@ impl Settings {
             {
                 return true;
             }
-            let text = Speller::new(sources).expression(part);
-            let position = self.0.iter().position(|known| *known == text).unwrap_or(self.0.len());
-            self.0.extend((position == self.0.len()).then_some(text));
-            let column = build::target(build::column(&[SETTINGS.into()], &label(position)), "");
-            let query = build::select(vec![column], vec![build::table("", SETTINGS, None)], Vec::new());
-            // Bare, it would be taken for the query of an ANY or an IN around it.
-            *part = Expr::coalesce(vec![as_written(build::sublink(SubLinkType::ExprSublink, query), OPAQUE)]);
+            *part = self.take(Speller::new(sources).expression(part));
             false
         };
         value.walk(&mut take);
         for_one_row.walk(&mut take);
+    }
+
+    /// What reads the value of `text` from the WITH query.
+    pub fn take(&mut self, text: Node) -> Expr {
+        let position = self.0.iter().position(|known| *known == text).unwrap_or(self.0.len());
+        self.0.extend((position == self.0.len()).then_some(text));
+        let column = build::target(build::column(&[SETTINGS.into()], &label(position)), "");
+        let query = build::select(vec![column], vec![build::table("", SETTINGS, None)], Vec::new());
+        // Bare, it would be taken for the query of an ANY or an IN around it.
+        Expr::coalesce(vec![as_written(build::sublink(SubLinkType::ExprSublink, query), OPAQUE)])
     }
 
     pub fn query(&self) -> Option<ast::CommonTableExpr> {

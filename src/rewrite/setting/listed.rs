@@ -29,7 +29,7 @@ const FAMILY_ENDS: [&str; 2] = ["_cost", "_timeout"];
 const CLOSED_PREFIXES: [&str; 4] = ["auto_explain.", "pgaudit.", "plpgsql.", "xds."];
 
 /// They change how text is parsed, so they keep these values.
-const FIXED: [(&str, &str); 4] = [
+pub(crate) const FIXED_SETTINGS: [(&str, &str); 4] = [
     ("array_nulls", "on"),
     ("backslash_quote", "safe_encoding"),
     ("standard_conforming_strings", "on"),
@@ -98,7 +98,7 @@ pub fn check_setting(
 }
 
 pub(super) fn fixed_value(name: &str) -> Option<&'static str> {
-    FIXED.iter().find(|(fixed, _)| fixed.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
+    FIXED_SETTINGS.iter().find(|(fixed, _)| fixed.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
 }
 
 fn is_in_family(name: &str) -> bool {

@@ -4,6 +4,7 @@ mod change;
 mod listed;
 
 pub(super) use change::Setter;
+pub(crate) use listed::FIXED_SETTINGS;
 pub use listed::check_setting;
 
 use super::Settings;

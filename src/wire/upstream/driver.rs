@@ -83,7 +83,9 @@ impl Upstream {
         let (client, connection) =
             config.user(&self.0.user).connect_raw(near, tokio_postgres::NoTls).await.map_err(failed)?;
         tokio::spawn(connection);
-        let settings = "SET search_path = public; SET standard_conforming_strings = on; \
+        let settings = "SELECT FROM pg_catalog.set_config('search_path', pg_catalog.concat_ws(',', 'pg_catalog', \
+                        NULLIF(pg_catalog.current_setting('search_path'), ''), 'public'), false); \
+                        SET standard_conforming_strings = on; SET array_nulls = on; SET transform_null_equals = off; \
                         SET lock_timeout = '2s'; SET statement_timeout = '60s'";
         let answers =
             client.simple_query(&format!("{settings}; RESET {CANARY}; SHOW {CANARY}")).await.map_err(failed)?;
@@ -92,7 +94,9 @@ impl Upstream {
 }
 
 fn first_value(answers: &[SimpleQueryMessage]) -> Option<&str> {
-    answers.iter().find_map(|answer| if let SimpleQueryMessage::Row(row) = answer { row.get(0) } else { None })
+    answers
+        .iter()
+        .find_map(|answer| if let SimpleQueryMessage::Row(row) = answer { row.try_get(0).ok()? } else { None })
 }
 
 fn failed(error: tokio_postgres::Error) -> String {

@@ -149,6 +149,7 @@ impl<'a> Typing<'a> {
 
     /// Gives a quoted constant or a new parameter the type that its place asks for. That type's input function runs.
     pub fn settle(&mut self, value: &mut Expr, type_oid: Oid) {
+        value.role.read_as = Some(type_oid).filter(|_| self.context.origin == Origin::Files);
         if value.type_oid == UNKNOWN {
             self.demands.makes(type_oid);
             self.assign(value, type_oid);

@@ -83,7 +83,11 @@ impl<'a> Typing<'a> {
         // A list of 100,000 values has few types.
         let mut seen = HashSet::new();
         for entry in entries {
-            if matches!(entry.kind(), Some(Kind::ParamRef(_) | Kind::RowExpr(_))) || seen.insert(entry.type_oid) {
+            let is_own = self.context.origin == Origin::Files;
+            if is_own
+                || matches!(entry.kind(), Some(Kind::ParamRef(_) | Kind::RowExpr(_)))
+                || seen.insert(entry.type_oid)
+            {
                 self.compare(symbol, left, entry)?;
             }
         }
@@ -173,7 +177,7 @@ impl<'a> Typing<'a> {
                     best.first().filter(|first| may_pin && best.iter().all(|it| it.schema == first.schema))
                 else {
                     let message = format!("search_path changes what the operator {symbol} means in a policy or a view");
-                    return Err(Refusal::unsupported(message, "Let search_path start with the schema public."));
+                    return Err(Refusal::unsupported(message, "Let search_path start as the database's default does."));
                 };
                 *name = build::words([first.schema.as_str(), symbol]);
             }

@@ -1,0 +1,171 @@
+//! Keeps the client's `DateStyle`, `TimeZone` and their like out of a rule.
+//!
+//! Constants get a text that reads the same under any settings, and conversions name the database's time zone. What
+//! still depends on a setting is evaluated only while that setting has its default.
+
+use std::collections::BTreeSet;
+
+use super::zone::{DefaultZone, quoted};
+use crate::catalog::formats::{FLOAT_DIGITS, Formats, Literals, MONEY_LOCALE, TIME_ZONE};
+use crate::catalog::types::{BOOL, INTERVAL, RECORD, TEXT, TIMESTAMPTZ, TIMETZ, UNKNOWN};
+use crate::catalog::{Catalog, Function, Oid, Volatility};
+use crate::rewrite::Refusal;
+use crate::rewrite::bind::{Demand, Expr, Need, Sources};
+use crate::sql::ast::SqlValueFunctionOp;
+use crate::sql::{Kind, Node, build, literal};
+
+pub(super) struct Pinner<'s, 'a> {
+    pub sources: &'s Sources<'a>,
+    pub demands: &'s [Demand<'a>],
+}
+
+/// The constants in `value` that a setting can move, with their types.
+pub fn movable_literals(catalog: &Catalog, value: &mut Expr) -> BTreeSet<(Oid, String)> {
+    let mut found = BTreeSet::new();
+    each_movable(catalog, value, |_, type_oid, text| found.extend([(type_oid, text)]));
+    found
+}
+
+fn each_movable(catalog: &Catalog, value: &mut Expr, mut visit: impl FnMut(&mut Expr, Oid, String)) {
+    value.walk(&mut |part| {
+        if let Some(Kind::TypeCast(cast)) = part.kind() {
+            // In `interval '-1' day`, the fields say how the text is read.
+            let has_fields = part.type_oid == INTERVAL && cast.type_name.iter().any(|name| !name.typmods.is_empty());
+            let read_as = Some(part.type_oid).filter(|_| !has_fields);
+            part.operands_mut().iter_mut().filter(|it| it.type_oid == UNKNOWN).for_each(|it| it.role.read_as = read_as);
+        }
+        let Some((text, type_oid)) = quoted(part).zip(part.role.read_as.map(|oid| catalog.base(oid))) else {
+            return true;
+        };
+        if catalog.is_read_by_format(type_oid, text) {
+            let text = text.into();
+            visit(part, type_oid, text);
+        }
+        false
+    });
+}
+
+impl<'a> Pinner<'_, 'a> {
+    pub fn pin(&self, value: &mut Expr, literals: &Literals) {
+        let sources = self.sources;
+        each_movable(sources.catalog, value, |part, type_oid, text| match literals.get(type_oid, &text) {
+            Some(Some(exact)) => part.form = Expr::closed(build::text(exact), UNKNOWN).form,
+            // As text it is read when the rule runs, which is when the settings are tested.
+            Some(None) => *part = sources.cast(sources.cast(std::mem::take(part), TEXT), type_oid),
+            None => {}
+        });
+        value.walk(&mut |part| {
+            DefaultZone(sources).convert(part);
+            true
+        });
+        value.walk(&mut |part| {
+            let function = if let [only] = self.called(part)[..] { Some(only) } else { None };
+            DefaultZone(sources).pin(part, function);
+            true
+        });
+    }
+
+    /// The settings on which `value` still depends.
+    pub fn formats(&self, value: &mut Expr) -> Formats {
+        let mut all = Formats::new();
+        value.walk(&mut |part| {
+            all.extend(self.formats_of_node(part));
+            true
+        });
+        all
+    }
+
+    fn formats_of_node(&self, part: &Expr) -> Formats {
+        use SqlValueFunctionOp::*;
+        let catalog = self.sources.catalog;
+        let of_operands = || part.operands().iter().flat_map(|it| catalog.formats_of(it.type_oid));
+        let is_string = |it: &Expr| {
+            catalog.category(it.type_oid) == b'S'
+                || catalog.element(it.type_oid).is_some_and(|oid| catalog.category(oid) == b'S')
+        };
+        match (part.kind(), part.operands()) {
+            (Some(Kind::SqlvalueFunction(value)), _) => {
+                let is_local =
+                    matches!(value.op(), SvfopCurrentTime | SvfopCurrentTimeN | SvfopLocaltimeN | SvfopLocaltimestampN);
+                is_local.then_some(TIME_ZONE).into_iter().collect()
+            }
+            (Some(Kind::TypeCast(_)), [value]) if ![UNKNOWN, RECORD].contains(&value.type_oid) => {
+                let [from, to] = [value, part].map(|it| catalog.formats_of(it.type_oid));
+                if is_string(part) {
+                    from
+                } else if is_string(value) {
+                    // These only say how a value is printed.
+                    to.into_iter().filter(|name| ![FLOAT_DIGITS, "bytea_output"].contains(name)).collect()
+                } else {
+                    let changes_zone = catalog.base(part.type_oid) == TIMETZ && catalog.base(value.type_oid) != TIMETZ;
+                    let differs = from.symmetric_difference(&to).filter(|it| [TIME_ZONE, MONEY_LOCALE].contains(it));
+                    differs.copied().chain(changes_zone.then_some(TIME_ZONE)).collect()
+                }
+            }
+            (
+                Some(
+                    Kind::XmlExpr(_) | Kind::JsonArrayConstructor(_) | Kind::JsonKeyValue(_) | Kind::JsonScalarExpr(_),
+                ),
+                _,
+            ) => {
+                let mut all = Formats::new();
+                part.holds(&mut |inner| {
+                    all.extend(catalog.formats_of(inner.type_oid));
+                    false
+                });
+                all
+            }
+            _ => {
+                let stable = self.called(part).into_iter().filter(|it| it.volatility == Volatility::Stable);
+                stable.flat_map(|function| formats_of_call(catalog, function, of_operands().collect())).collect()
+            }
+        }
+    }
+
+    /// The built-in functions that `part` may call.
+    fn called(&self, part: &Expr) -> Vec<&'a Function> {
+        match part.role.demand.and_then(|demand| self.demands.get(demand)).map(|demand| &demand.need) {
+            Some(Need::Overloads(it)) => it.chosen.iter().map(|it| it.function).filter(|it| it.is_built_in()).collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+/// The settings that a stable built-in function reads. `printed` are those for the text of its arguments.
+fn formats_of_call(catalog: &Catalog, function: &Function, printed: Formats) -> Formats {
+    let types = || function.parameters.iter().map(|(_, oid)| *oid).chain([function.result]);
+    let is_search = |oid| catalog.type_of(oid).is_some_and(|it| matches!(&*it.name, "tsvector" | "tsquery"));
+    match &*function.name {
+        _ if function.parameters.is_empty() => Formats::new(),
+        "to_char" | "to_date" | "to_number" | "to_timestamp" => {
+            let zone = types().any(|oid| oid == TIMESTAMPTZ).then_some(TIME_ZONE);
+            ["lc_time", "lc_numeric", MONEY_LOCALE].into_iter().chain(zone).collect()
+        }
+        name if name.starts_with("ts_match") || types().any(is_search) => ["default_text_search_config"].into(),
+        // With one argument, it counts from the current date.
+        "age" => [TIME_ZONE].into(),
+        name if name.ends_with("_tz") => [TIME_ZONE].into(),
+        _ if types().any(|oid| catalog.takes_anything(oid) || catalog.is_polymorphic(oid)) => printed,
+        _ => types()
+            .flat_map(|oid| catalog.formats_of(oid))
+            .filter(|it| [TIME_ZONE, MONEY_LOCALE].contains(it))
+            .collect(),
+    }
+}
+
+/// The test that the setting has its default, and the same as one that fails where it would be false.
+pub(super) fn has_default(catalog: &Catalog, name: &str) -> (Expr, Node) {
+    let default = catalog.default_formats().get(name).map_or("", String::as_str);
+    let current = build::call("current_setting", vec![build::text(name)]);
+    // Drivers raise this one, and every positive value prints alike.
+    let test = match name == FLOAT_DIGITS && default.parse().is_ok_and(|digits: i32| digits > 0) {
+        true => build::built_in(build::cast(current, "pg_catalog", "int4"), ">", build::integer(0)),
+        false => build::built_in(current, "=", build::text(default)),
+    };
+    let refusal = Refusal::denied(
+        format!("a rule that applies to this statement depends on {name}, which does not have the database's default"),
+        format!("SET {name} = {}, or write the rule so that it does not depend on the setting.", literal(default)),
+    );
+    let required = build::case(vec![(test.clone(), build::boolean(true))], Some(refusal.raised()));
+    (Expr::closed(test, BOOL), required)
+}
