@@ -6,7 +6,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use tokio_postgres::types::Type;
-use tokio_postgres::{Client, Error, Transaction};
+use tokio_postgres::{Client, Error, Row, Transaction};
 
 use super::{Catalog, Oid, SKIP_LOCKS};
 
@@ -101,7 +101,23 @@ async fn print(client: &Client, objects: &[Object]) -> Result<Texts, Error> {
     rows.iter().map(|row| Ok((Object { is_view: row.try_get(0)?, oid: row.try_get(1)? }, row.try_get(2)?))).collect()
 }
 
+pub(super) fn version(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    let object = Object { is_view: row.try_get("is_view")?, oid: row.try_get("oid")? };
+    catalog.versions.insert(object, row.try_get("version")?);
+    Ok(())
+}
+
 impl Catalog {
+    /// The `xmin` of its row in `pg_rewrite`. No row has 0.
+    pub(crate) fn version_of_view(&self, oid: Oid) -> &str {
+        self.versions.get(&Object { is_view: true, oid }).map_or("0", String::as_str)
+    }
+
+    /// The same in `pg_proc`.
+    pub(crate) fn version_of_function(&self, oid: Oid) -> &str {
+        self.versions.get(&Object { is_view: false, oid }).map_or("0", String::as_str)
+    }
+
     pub(super) fn define(&mut self, definitions: Definitions, texts: Texts) {
         for (Object { is_view, oid }, text) in texts {
             let place = match is_view {

@@ -56,6 +56,7 @@ pub struct Catalog {
     key_operators: HashMap<(Oid, String), Vec<Oid>>,
     formats: BTreeMap<String, String>,
     definitions: Definitions,
+    versions: HashMap<definitions::Object, String>,
     row_security: RowSecurity,
 }
 
@@ -214,6 +215,10 @@ pub struct Cast {
 impl Catalog {
     pub fn has_schema(&self, name: &str) -> bool {
         self.schemas.contains_key(name)
+    }
+
+    pub(crate) fn may_use_schema(&self, name: &str) -> bool {
+        self.schemas.get(name) == Some(&true)
     }
 
     pub fn schemas(&self) -> impl Iterator<Item = &str> {

@@ -25,7 +25,7 @@ impl SearchPath {
     pub fn new(setting: &str, catalog: &Catalog) -> Self {
         let names = split(setting).into_iter();
         let names = names.map(|name| if name == "$user" { catalog.server.service_account.clone() } else { name });
-        let mut schemas: Vec<_> = names.filter(|name| catalog.schemas.get(name) == Some(&true)).collect();
+        let mut schemas: Vec<_> = names.filter(|name| catalog.may_use_schema(name)).collect();
         if !schemas.iter().any(|name| name == "pg_catalog") {
             schemas.insert(0, "pg_catalog".into());
         }

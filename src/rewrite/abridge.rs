@@ -168,7 +168,12 @@ impl<'a> Abridged<'a> {
         Some(Enforced {
             sql,
             source: self.whole.text.into(),
-            outline: Arc::new(Outline { effects, origins, reuse: Reuse::Never }),
+            outline: Arc::new(Outline {
+                effects,
+                origins,
+                reuse: Reuse::Never,
+                schema_question: short.schema_question().cloned(),
+            }),
         })
     }
 }

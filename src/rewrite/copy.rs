@@ -42,7 +42,8 @@ pub fn copy(pipeline: &mut Pipeline, copy: &mut ast::CopyStmt) -> Refusable<()> 
         let mut select = build::statement(select_columns(&columns, only));
         let changes = pipeline.changes;
         pipeline.run(&mut select).map_err(Refusal::nowhere)?;
-        if pipeline.changes != changes || table.view.is_some() {
+        // Only a query can test that the name still means this table.
+        if pipeline.changes != changes || table.view.is_some() || table.kind == RelationKind::Table {
             (*query, *relation, *attlist) = (build::boxed(select), None, Vec::new());
         }
         return Ok(());

@@ -26,6 +26,7 @@ pub(super) struct Outline {
     /// For tokens of the SQL, by their numbers, the tokens of the source that they come from.
     pub origins: Vec<(u32, u32)>,
     pub reuse: Reuse,
+    pub schema_question: Option<Enforced>,
 }
 
 /// How the rewrite serves a statement with other literals.
@@ -126,6 +127,11 @@ impl Enforced {
         &self.outline.effects
     }
 
+    /// A query that says whether the views and functions that it was judged by are still the same, if there are any.
+    pub(crate) fn schema_question(&self) -> Option<&Self> {
+        self.outline.schema_question.as_ref()
+    }
+
     /// The character of the client's text that an error at character `offset` of the SQL is about.
     pub fn source_offset(&self, offset: usize) -> Option<usize> {
         if self.source.is_empty() {
@@ -149,6 +155,7 @@ impl Enforced {
         source: &Tokens,
         effects: Effects,
         inspected: &[usize],
+        schema_question: Option<Self>,
     ) -> Self {
         let (sql, relied_on) = verified.into_parts();
         let relied_on: HashSet<_> = relied_on.into_iter().collect();
@@ -163,7 +170,7 @@ impl Enforced {
                 literals.extend((from != start && !inspected.contains(&start)).then_some(pair));
             }
         }
-        let outline = Outline { effects, origins, reuse: Reuse::Literals(literals) };
+        let outline = Outline { effects, origins, reuse: Reuse::Literals(literals), schema_question };
         Self { sql, source: source.text.into(), outline: Arc::new(outline) }
     }
 
@@ -174,7 +181,7 @@ impl Enforced {
     }
 
     pub(super) fn new(sql: String, source: &str, effects: Effects, reuse: Reuse) -> Self {
-        Self { sql, source: source.into(), outline: Arc::new(Outline { effects, origins: Vec::new(), reuse }) }
+        Self { sql, source: source.into(), outline: Arc::new(Outline { effects, reuse, ..Outline::default() }) }
     }
 
     /// This statement after `head`, as the rewrite of `whole`, in which its source starts at byte `start`.
@@ -182,7 +189,7 @@ impl Enforced {
         let own = Tokens::unbounded(head).map_or(0, |head| head.iter().count()) as u32;
         let source = whole.iter().take_while(|(_, range)| range.start < start).count() as u32;
         let origins = self.outline.origins.iter().map(|(at, from)| (at + own, from + source)).collect();
-        let outline = Arc::new(Outline { effects, origins, reuse: Reuse::Never });
+        let outline = Arc::new(Outline { effects, origins, ..Outline::default() });
         Self { sql: format!("{head}{}", self.sql), source: whole.text.into(), outline }
     }
 

@@ -4,6 +4,7 @@
 //! `docs/security.md` has the rule that they keep.
 
 mod abridge;
+mod anchor;
 mod bind;
 mod budget;
 mod cache;
@@ -30,6 +31,7 @@ mod tokens;
 mod verdict;
 mod verify;
 
+pub(crate) use anchor::SCHEMA_CHANGED;
 pub use cache::{Cache, Recent};
 pub use construct::{Fill, FillPlan, Fills};
 pub use enforced::{Action, Effects, Enforced, Prepared, Staging, Transaction};

@@ -93,7 +93,8 @@ impl<'a> Pipeline<'a> {
             return Ok(verified);
         }
         let may_run = &|function| self.judge.may_run(function);
-        let terms = Terms { rulebook: &self.rulebook, parameters: &self.parameters, may_run, staging };
+        let anchors = &self.judge.anchors;
+        let terms = Terms { rulebook: &self.rulebook, anchors, parameters: &self.parameters, may_run, staging };
         verify(sql.clone(), &terms).map_err(|Objection(reason)| {
             tracing::error!(reason, sql = crate::sql::without_literals(&sql), "the verifier objects to a rewrite");
             Refusal::unsupported(

@@ -83,7 +83,10 @@ pub(super) fn single(text: &str) -> Result<Option<Node>, Failure> {
     Ok(statements.pop().and_then(|statement| statement.stmt).map(|tree| *tree))
 }
 
-pub(super) fn forwarded(Draft { tree, pipeline, is_verbatim }: Draft, request: Request) -> Result<Enforced, Failure> {
+pub(super) fn forwarded(
+    Draft { mut tree, pipeline, is_verbatim }: Draft,
+    request: Request,
+) -> Result<Enforced, Failure> {
     let effects = pipeline.effects.clone();
     if let Some(verified) =
         Verified::unchecked(&pipeline.environment.rights, request.tokens.text).filter(|_| is_verbatim)
@@ -92,10 +95,21 @@ pub(super) fn forwarded(Draft { tree, pipeline, is_verbatim }: Draft, request: R
             matches!(effects.action, Action::Plain) && effects.touches.is_empty() && pipeline.inspected.is_empty();
         return Ok(Enforced::verbatim(verified, effects, if is_plain { Reuse::Verbatim } else { Reuse::Never }));
     }
+    let catalog = &pipeline.environment.rights.rules.catalog;
+    pipeline.judge.anchors.borrow().attach(catalog, &mut tree);
+    let question = pipeline.judge.anchors.borrow().question(catalog);
+    let question = question.map(|query| print(query, Layout::Compact)).transpose().map_err(unprintable)?;
     let printed = print(tree, Layout::Compact).map_err(unprintable)?;
     let verified =
         pipeline.verify(printed.text, matches!(effects.action, Action::StagedCopy(_)).then_some(STAGING_TABLE))?;
-    Ok(Enforced::verified(verified, &printed.origins, request.tokens, effects, &pipeline.inspected))
+    Ok(Enforced::verified(
+        verified,
+        &printed.origins,
+        request.tokens,
+        effects,
+        &pipeline.inspected,
+        question.map(|query| Enforced::own(query.text)),
+    ))
 }
 
 pub(super) fn unprintable(error: SyntaxError) -> Failure {

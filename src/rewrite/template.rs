@@ -116,7 +116,10 @@ impl Template {
 
     /// About how many bytes it takes.
     pub fn size(&self) -> usize {
-        let lists = self.literals.len() * 40 + self.holes.len() * 24 + self.outline.origins.len() * 8;
+        let lists = self.literals.len() * 40
+            + self.holes.len() * 24
+            + self.outline.origins.len() * 8
+            + self.outline.schema_question.as_ref().map_or(0, |it| it.sql.len());
         self.source.len() + self.sql.len() + lists + 512
     }
 

@@ -19,7 +19,8 @@ impl Session {
     pub(super) fn has_premises(&self, statement: &Enforced) -> bool {
         let rights = &self.state.environment.rights;
         let mut premises = rights.rules.premises.of(&statement.effects().policies, statement.sql());
-        premises.any(|premise| !premise.whole_tables.is_empty() || self.may_have_stale_fills())
+        (statement.schema_question().is_some()
+            || premises.any(|premise| !premise.whole_tables.is_empty() || self.may_have_stale_fills()))
             && !rights.is_administrator()
             && !matches!(statement.effects().action, Action::Transaction(_))
     }
@@ -28,6 +29,16 @@ impl Session {
     pub(super) async fn confirm(&mut self, statement: &Enforced) -> Step<bool> {
         self.audit_text(statement.source());
         let environment = self.state.environment.clone();
+        if let Some(question) = statement.schema_question() {
+            let [answer] = self.run_own([question.clone()]).await?;
+            if answer.values().next() != Some("t") {
+                self.recheck().await?;
+            }
+            // If the catalog is still the same, the statement fails by itself.
+            if environment.digest != self.state.environment.digest {
+                return Ok(false);
+            }
+        }
         let premises =
             Vec::from_iter(environment.rights.rules.premises.of(&statement.effects().policies, statement.sql()));
         if premises.iter().any(|premise| premise.follows_settings) && self.drop_stale_fills().await? {

@@ -5,7 +5,7 @@ use super::queue::Owner;
 use super::{Session, Step, Stop};
 use crate::access::Rights;
 use crate::policy::TableName;
-use crate::rewrite::{Action, Refusal};
+use crate::rewrite::{Action, Refusal, SCHEMA_CHANGED};
 use crate::wire::Report;
 
 impl Session {
@@ -20,6 +20,9 @@ impl Session {
             self.bell.cancellation.clear();
         }
         let report = self.edited(report);
+        if report.get(Report::MESSAGE) == SCHEMA_CHANGED.as_bytes() {
+            self.shared.snapshots.suspect();
+        }
         // Only a refusal comes back under another code.
         self.audit_error(report.get(Report::CODE), code != report.get(Report::CODE));
         report.write(b'E', &mut self.client.output);

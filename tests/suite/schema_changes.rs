@@ -44,6 +44,88 @@ fn a_change_behind_the_proxy_is_seen_soon() {
     eventually("the new column shows", || ann.run("SELECT * FROM memo") == "1|ann|1|1|t");
 }
 
+const OPEN_AND_FILTERED: &str = "
+    CREATE TABLE note (id int PRIMARY KEY, body text);
+    CREATE TABLE colour (id int PRIMARY KEY, body text);
+    INSERT INTO note VALUES (1, 'own'), (2, 'SECRET1');
+    INSERT INTO colour VALUES (1, 'red');
+    CREATE VIEW board AS SELECT body FROM colour;
+    CREATE VIEW wall AS TABLE board;
+    CREATE FUNCTION motto() RETURNS text LANGUAGE sql AS $$SELECT 'none'$$;
+    CREATE FUNCTION slogan() RETURNS text LANGUAGE sql AS 'SELECT public.motto()'";
+const REDEFINE_BOARD: &str = "CREATE OR REPLACE VIEW board AS SELECT body FROM note";
+const SWAP: &str =
+    "ALTER TABLE note RENAME TO swap; ALTER TABLE colour RENAME TO note; ALTER TABLE swap RENAME TO colour";
+
+fn open_and_filtered() -> (Databases, Proxy) {
+    let file = format!(
+        "privileges: {{Notes: {{tables: {{note: Read, colour: Delete}}}}}}
+roles: {{Clerk: {{privileges: [Notes]}}}}
+policies: {{First: {{primary_table: note, query: SELECT * FROM note WHERE id = 1, context_type: Always}}}}
+users: {{ann: {{roles: [Clerk], password: '{}'}}}}",
+        xds_proxy::auth::new_verifier("ann-pw")
+    );
+    let databases = Databases::with_schema(OPEN_AND_FILTERED);
+    let proxy = databases.serve_with(Policies::fixture(&[]).with("a.yaml", &file), &[]);
+    (databases, proxy)
+}
+
+#[test]
+fn a_known_statement_meets_a_new_definition_at_once() {
+    let (databases, proxy) = open_and_filtered();
+    let (mut owner, mut ann) = (databases.owner(), proxy.connect("ann"));
+    assert_eq!(ann.run("PREPARE p AS TABLE wall; EXECUTE p"), "red");
+    owner.run(REDEFINE_BOARD);
+    assert_eq!(ann.run("EXECUTE p"), "own");
+    assert_eq!(ann.run("SELECT slogan()"), "none");
+    owner.run("CREATE OR REPLACE FUNCTION motto() RETURNS text LANGUAGE sql AS 'SELECT max(body) FROM public.note'");
+    ann.query("SELECT slogan()").assert_error("42501", "slogan");
+}
+
+#[test]
+fn a_statement_that_has_waited_for_ddl_fails() {
+    let (databases, proxy) = open_and_filtered();
+    let mut owner = databases.owner();
+    let undo = "CREATE OR REPLACE VIEW board AS SELECT body FROM colour";
+    for (change, undo, sql) in [
+        (REDEFINE_BOARD, undo, "TABLE wall"),
+        (REDEFINE_BOARD, undo, "INSERT INTO colour VALUES (9, (SELECT max(body) FROM board)) RETURNING body"),
+        (SWAP, SWAP, "SELECT body FROM colour OFFSET 1"),
+        (SWAP, SWAP, "SELECT 'a' UNION ALL SELECT body FROM colour"),
+        (SWAP, SWAP, "UPDATE colour SET id = id RETURNING body"),
+        (SWAP, SWAP, "COPY colour TO STDOUT"),
+    ] {
+        let mut ann = proxy.connect("ann");
+        eventually("the proxy knows the schema", || ann.query("TABLE wall").rows == ["red"]);
+        owner.run(&format!("BEGIN; {change}"));
+        let answer = std::thread::scope(|scope| {
+            let reader = scope.spawn(|| ann.query(sql));
+            eventually("the statement waits", || {
+                owner.run("SELECT pg_stat_clear_snapshot()");
+                owner.run("SELECT count(*) FROM pg_stat_activity WHERE application_name <> 'xds' AND pg_backend_pid() = ANY (pg_blocking_pids(pid))") != "0"
+            });
+            owner.run("COMMIT");
+            reader.join().unwrap()
+        });
+        answer.assert_error("0A000", "the schema has changed");
+        owner.run(undo);
+    }
+}
+
+#[test]
+fn the_databases_settings_for_reading_sql_change_no_rule() {
+    let (databases, proxy) = open_and_filtered();
+    let mut owner = databases.owner();
+    let name = owner.run("SELECT current_database()");
+    owner.run(&format!(
+        "ALTER DATABASE {name} SET transform_null_equals = on; ALTER DATABASE {name} SET array_nulls = off"
+    ));
+    proxy.edit("a.yaml", "id = 1", "id = 1 OR (body = NULL) IS FALSE");
+    let mut ann = proxy.connect("ann");
+    assert_eq!(ann.run("SELECT body FROM note"), "own");
+    assert_eq!(ann.run("SHOW array_nulls"), "on");
+}
+
 #[test]
 fn a_new_connection_or_statement_meets_the_new_schema() {
     let databases = Databases::new();

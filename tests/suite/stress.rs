@@ -87,8 +87,6 @@ const CHANGES_OF_MEANING: &[[&str; 2]] = &[
 ];
 const SWAP: &str =
     "ALTER TABLE note RENAME TO swap; ALTER TABLE colour RENAME TO note; ALTER TABLE swap RENAME TO colour";
-/// Those need a rewrite that tests, when it runs, that each name still means what it did.
-const CHANGES_MEANING: bool = false;
 
 const STEPS: usize = 40;
 
@@ -119,7 +117,7 @@ impl Stage {
     }
 
     fn disturb(&self, mut random: Xoshiro256PlusPlus) {
-        let changes = [CHANGES, if CHANGES_MEANING { CHANGES_OF_MEANING } else { &[] }].concat();
+        let changes = [CHANGES, CHANGES_OF_MEANING].concat();
         let (mut owner, mut locker) = (self.databases.owner(), self.databases.owner());
         let mut conditions = ["AND true", "AND id > 0"];
         for _ in 0..STEPS {

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::formats::{Pinner, has_default};
+use super::formats::Pinner;
 use super::membership::membership;
 use super::{FileSupplier, Parent, Rule, Rulebook};
 use crate::access::{Condition, Constraint, Link, Periods, Step, Test};
-use crate::catalog::formats::Formats;
 use crate::catalog::types::{BOOL, DATE, OPAQUE, RECORD, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
 use crate::catalog::{FIRST_USER_OID, ForeignKey, Relation};
 use crate::policy::{ConstrainedTable, Policy, ValidTimeState};
@@ -385,16 +384,10 @@ impl<'a, 's> Compiler<'a, 's> {
         let pinner = Pinner { sources: &sources, demands: &demands };
         pinner.pin(&mut value, &rulebook.environment.rights.rules.literals);
         if !rulebook.for_display && !pinner.formats(&mut value).is_empty() {
-            let guard =
-                |mut part: Expr, otherwise| under_defaults(rulebook, pinner.formats(&mut part), part, otherwise);
             parent = None;
             value = match masked {
-                Some(position) => guard(value, sources.null_of(relation, position)),
-                None => {
-                    let mut parts = Vec::new();
-                    value.split_into(&mut parts);
-                    Expr::all(parts.into_iter().map(|part| guard(part, Expr::boolean(false))).collect())
-                }
+                Some(position) => pinner.guarded_mask(value, sources.null_of(relation, position)),
+                None => pinner.guarded_condition(value, &mut rulebook.settings.borrow_mut()),
             };
         }
         // A function of the database's own may read any setting.
@@ -419,19 +412,6 @@ impl<'a, 's> Compiler<'a, 's> {
             value.holds(&mut |part| part.sublink_kind().is_some_and(|kind| kind != SubLinkType::ExprSublink));
         Ok(Rule { id: 0, sources, row, value, for_one_row, reads, can_join, parent, size: 0 })
     }
-}
-
-/// `value` while the settings have their defaults. A statement that starts with another value fails before its first
-/// row. One that meets it later, as a cursor can, gets `otherwise`, since an error then would tell of a hidden row.
-fn under_defaults(rulebook: &Rulebook, formats: Formats, value: Expr, otherwise: Expr) -> Expr {
-    if formats.is_empty() {
-        return value;
-    }
-    let tests = formats.into_iter().flat_map(|name| {
-        let (test, required) = has_default(&rulebook.environment.rights.rules.catalog, name);
-        [rulebook.settings.borrow_mut().take(required), test]
-    });
-    Expr::case(vec![(Expr::all(tests.collect()), value)], Some(otherwise))
 }
 
 fn require_one_row_at_a_time(traits: Traits) -> Refusable<()> {

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use super::settings::Settings;
 use super::zone::{DefaultZone, quoted};
 use crate::catalog::formats::{FLOAT_DIGITS, Formats, Literals, MONEY_LOCALE, TIME_ZONE};
 use crate::catalog::types::{BOOL, INTERVAL, RECORD, TEXT, TIMESTAMPTZ, TIMETZ, UNKNOWN};
@@ -73,6 +74,26 @@ impl<'a> Pinner<'_, 'a> {
             true
         });
         all
+    }
+
+    /// A mask that fails unless the settings have their defaults. `null` only gives it the field's length and collation.
+    pub fn guarded_mask(&self, mut mask: Expr, null: Expr) -> Expr {
+        let required = |name| Expr::closed(has_default(self.sources.catalog, name).1, BOOL);
+        let tests = self.formats(&mut mask).into_iter().map(required).collect();
+        Expr::case(vec![(Expr::all(tests), mask)], Some(null))
+    }
+
+    /// A condition meets hidden rows, and an error would tell of them. So a statement that starts with another value of
+    /// a setting fails before its first row, and one that meets it later, as a cursor can, gets no more rows.
+    pub fn guarded_condition(&self, condition: Expr, settings: &mut Settings) -> Expr {
+        let mut parts = Vec::new();
+        condition.split_into(&mut parts);
+        let guarded = |mut part: Expr| {
+            let both = self.formats(&mut part).into_iter().map(|name| has_default(self.sources.catalog, name));
+            let tests: Vec<_> = both.flat_map(|(test, required)| [settings.take(required), test]).collect();
+            if tests.is_empty() { part } else { Expr::case(vec![(Expr::all(tests), part)], Some(Expr::boolean(false))) }
+        };
+        Expr::all(parts.into_iter().map(guarded).collect())
     }
 
     fn formats_of_node(&self, part: &Expr) -> Formats {
@@ -154,7 +175,7 @@ fn formats_of_call(catalog: &Catalog, function: &Function, printed: Formats) -> 
 }
 
 /// The test that the setting has its default, and the same as one that fails where it would be false.
-pub(super) fn has_default(catalog: &Catalog, name: &str) -> (Expr, Node) {
+fn has_default(catalog: &Catalog, name: &str) -> (Expr, Node) {
     let default = catalog.default_formats().get(name).map_or("", String::as_str);
     let current = build::call("current_setting", vec![build::text(name)]);
     // Drivers raise this one, and every positive value prints alike.

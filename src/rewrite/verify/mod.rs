@@ -19,8 +19,10 @@ mod scope;
 mod tests;
 mod write;
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 
+use super::anchor::Anchors;
 use super::rule::{Rulebook, SETTINGS};
 use super::safe::SafeClass;
 use crate::access::{Command, Rights};
@@ -58,6 +60,8 @@ impl Verified {
 /// What the SQL is judged by.
 pub struct Terms<'t, 'a> {
     pub rulebook: &'t Rulebook<'a>,
+    /// The tests that the schema is unchanged. They read no table's rows, and are not judged.
+    pub anchors: &'t RefCell<Anchors>,
     /// The declared types of its parameters.
     pub parameters: &'t [Oid],
     pub may_run: &'t dyn Fn(&'a Function) -> bool,
@@ -72,6 +76,7 @@ pub fn verify(sql: String, terms: &Terms) -> Verdict<Verified> {
     loop {
         let mut tree = parse_statement(&sql).map_err(|error| Objection(error.0))?;
         let mut verifier = Verifier::new(terms, &untyped);
+        terms.anchors.borrow().detach(verifier.catalog, &mut tree);
         let verdict = verifier.statement(&mut tree);
         let unsure: Vec<_> =
             verifier.casts.iter().filter(|(_, uses)| uses.len() > 1).map(|(number, _)| *number).collect();

@@ -10,6 +10,7 @@ use std::collections::{HashMap, HashSet};
 use crate::access::{Command, Rights, is_readable_catalog};
 use crate::catalog::types::OPAQUE;
 use crate::catalog::{Catalog, Coercion, FIRST_USER_OID, Function, Oid, Relation, SearchPath, TypeKind};
+use crate::rewrite::anchor::Anchors;
 use crate::rewrite::bind::{Context, Demand, Need, Origin, Overload, Overloads};
 use crate::rewrite::budget::Budget;
 use crate::rewrite::{Environment, Refusable, Refusal};
@@ -49,12 +50,24 @@ pub struct Judge<'a> {
     /// The functions in the defaults of views that are written.
     in_defaults: RefCell<HashSet<Oid>>,
     pub reach: Cell<Reach>,
+    /// The objects on which the verdicts rest.
+    pub anchors: RefCell<Anchors>,
 }
 
 impl<'a> Judge<'a> {
     pub fn new(environment: &'a Environment) -> Self {
         let (rights, (budget, verdicts, entered, in_defaults, reach)) = (&*environment.rights, Default::default());
-        Self { environment, rights, catalog: &rights.rules.catalog, budget, verdicts, entered, in_defaults, reach }
+        Self {
+            environment,
+            rights,
+            catalog: &rights.rules.catalog,
+            budget,
+            verdicts,
+            entered,
+            in_defaults,
+            reach,
+            anchors: RefCell::default(),
+        }
     }
 
     /// Fails unless all that a client's statement calls may run. Returns the calls that must name a schema for that.
@@ -69,6 +82,9 @@ impl<'a> Judge<'a> {
                 _ if *is_default => Ok(None),
                 Need::Overloads(overloads) => self.schema_to_pin(overloads, BodyRule::NoTables, overloads.may_pin),
                 Need::Relation { relation, command, .. } => {
+                    if !self.environment.temporary.owns(relation) {
+                        self.anchors.borrow_mut().add_relation(relation);
+                    }
                     self.require_harmless_storage(relation, *command).map(|()| None)
                 }
                 other => self.require(other, BodyRule::NoTables).map(|()| None),
@@ -111,6 +127,7 @@ impl<'a> Judge<'a> {
         };
         match need {
             Need::Relation { relation, command, assigned, is_qualified } => {
+                self.anchors.borrow_mut().add_relation(relation);
                 self.inspect_relation(rule, relation, *command, &Vec::from_iter(assigned.iter().map(String::as_str)))?;
                 if *is_qualified { Ok(()) } else { self.inspect_unqualified(rule, relation, *command) }
             }
@@ -244,6 +261,7 @@ impl<'a> Judge<'a> {
     }
 
     pub fn inspect_body(&self, function: &'a Function, rule: BodyRule) -> Refusable<()> {
+        self.anchors.borrow_mut().add_function(function);
         let mut statements = body::statements(function).map_err(|why| {
             let hint = match rule {
                 BodyRule::PathFree => "give the function `SET search_path`",
