@@ -88,6 +88,9 @@ fn server(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
 }
 
 fn schema(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
+    if row.try_get("has_extension")? {
+        catalog.extension_schemas.insert(row.try_get("nspname")?);
+    }
     catalog.schemas.insert(row.try_get("nspname")?, row.try_get("usable")?);
     Ok(())
 }

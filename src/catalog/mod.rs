@@ -12,7 +12,7 @@ mod resolve;
 mod row_security;
 pub mod types;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 pub(crate) use collation::Collation;
 pub(crate) use load::{SKIP_LOCKS, WAIT_FOR_LOCKS, load_unlocked};
@@ -38,6 +38,7 @@ pub struct Catalog {
     pub server: Server,
     /// Whether the service account may use each schema.
     schemas: HashMap<String, bool>,
+    extension_schemas: BTreeSet<String>,
     relations: Named<Relation>,
     types: Named<Type>,
     functions: Named<Function>,

@@ -13,11 +13,15 @@ impl SearchPath {
     }
 
     /// Where their operators, functions and types are: where they would be for someone who ran the SQL in the database.
+    /// An extension's schema is often on the path of people's roles only, and not on the service account's.
     pub(crate) fn of_author(catalog: &Catalog) -> Self {
-        Self::new(&Self::setting_of_author(catalog), catalog)
+        let Self(mut schemas) = Self::new(&Self::own_setting(catalog), catalog);
+        schemas.extend(catalog.extension_schemas.iter().filter(|name| catalog.may_use_schema(name)).cloned());
+        Self(schemas)
     }
 
-    pub(crate) fn setting_of_author(catalog: &Catalog) -> String {
+    /// The `search_path` of the proxy's own connections.
+    pub(crate) fn own_setting(catalog: &Catalog) -> String {
         format!("pg_catalog,{},public", catalog.server.default_search_path)
     }
 

@@ -173,6 +173,7 @@ impl<'a> Abridged<'a> {
                 origins,
                 reuse: Reuse::Never,
                 schema_question: short.schema_question().cloned(),
+                witness: None,
             }),
         })
     }

@@ -8,8 +8,8 @@ use std::collections::BTreeSet;
 use super::Refusal;
 use crate::catalog::{Catalog, Function, Oid, Relation, RelationKind};
 use crate::sql::ast::{self, LimitOption, OnConflictAction};
-use crate::sql::tree::Contents;
-use crate::sql::{Kind, Node, Outline, build};
+use crate::sql::tree::{self, Contents};
+use crate::sql::{Kind, Layout, Node, Outline, build, print};
 
 pub(crate) const SCHEMA_CHANGED: &str = "the schema has changed under this statement";
 
@@ -17,6 +17,19 @@ pub(crate) const SCHEMA_CHANGED: &str = "the schema has changed under this state
 pub struct Anchors {
     relations: BTreeSet<Oid>,
     functions: BTreeSet<Oid>,
+}
+
+/// The database names the table of each column that it returns, before the first row. If the proxy looks there, a
+/// query on one table can go without its test, which takes a good part of the time that a look-up takes to plan.
+#[derive(Clone, Copy)]
+pub(crate) struct Witness {
+    pub table: Oid,
+    /// The length of the test, which is the end of the SQL.
+    pub test_bytes: usize,
+}
+
+pub(crate) fn schema_changed() -> Refusal {
+    Refusal::unsupported(SCHEMA_CHANGED, "Run it again.")
 }
 
 /// A place for a test.
@@ -89,6 +102,31 @@ impl Anchors {
         }
     }
 
+    /// If `statement` returns a column of the only object that it depends on: that table, and the text of its test.
+    pub fn witnessed(&self, catalog: &Catalog, statement: &Node) -> Option<(Oid, String)> {
+        let Some(Kind::SelectStmt(query)) = &statement.node else { return None };
+        let [Node { node: Some(Kind::RangeVar(range)) }] = &query.from_clause[..] else { return None };
+        let (relations, tests) = (Vec::from_iter(self.relations(catalog)), self.tests(catalog));
+        let ([table], [(test, true)]) = (&relations[..], &tests[..]) else { return None };
+        let is_column = |entry: &Node| {
+            let Some(Kind::ResTarget(entry)) = &entry.node else { return false };
+            let Some((value, words)) = entry.val.as_deref().and_then(|it| Some((it, tree::column_words(it)?))) else {
+                return false;
+            };
+            table.columns.iter().any(|column| tree::is_star(value) || words.last() == Some(&&*column.name))
+        };
+        let is_plain = (&range.schemaname, &range.relname) == (&table.name.schema, &table.name.name)
+            && range.alias.iter().all(|alias| alias.colnames.is_empty())
+            && query.with_clause.is_none()
+            && query.into_clause.is_none();
+        (is_plain && query.target_list.iter().any(is_column)).then_some(())?;
+        let mut empty = build::select(Vec::new(), Vec::new(), Vec::new());
+        empty.limit_offset = build::boxed(offset(test));
+        empty.set_limit_option(LimitOption::Count);
+        let text = print(build::statement(empty), Layout::Compact).ok()?.text;
+        Some((table.oid, text.strip_prefix("SELECT")?.into()))
+    }
+
     /// A query that says whether all is still the same, and cannot fail. Only a statement that depends on definitions
     /// has one, since those change in routine migrations, and a client should get the new answer and no error.
     pub fn question(&self, catalog: &Catalog) -> Option<Node> {
@@ -149,7 +187,7 @@ fn offset(test: &Node) -> Node {
 }
 
 fn or_fail(test: &Node, value: Node, type_name: &str) -> Node {
-    let marker = build::text(&Refusal::unsupported(SCHEMA_CHANGED, "Run it again.").marker());
+    let marker = build::text(&schema_changed().marker());
     build::cast(build::case(vec![(test.clone(), value)], Some(marker)), "pg_catalog", type_name)
 }
 

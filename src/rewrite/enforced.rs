@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::bind::CLIENT_LITERAL;
 use super::verify::Verified;
-use super::{Refusal, Setting, Tokens, Touched};
+use super::{Refusal, Setting, Tokens, Touched, Witness};
 use crate::catalog::Oid;
 use crate::sql::literal;
 
@@ -27,6 +27,7 @@ pub(super) struct Outline {
     pub origins: Vec<(u32, u32)>,
     pub reuse: Reuse,
     pub schema_question: Option<Enforced>,
+    pub witness: Option<Witness>,
 }
 
 /// How the rewrite serves a statement with other literals.
@@ -132,6 +133,10 @@ impl Enforced {
         self.outline.schema_question.as_ref()
     }
 
+    pub(crate) fn witness(&self) -> Option<Witness> {
+        self.outline.witness
+    }
+
     /// The character of the client's text that an error at character `offset` of the SQL is about.
     pub fn source_offset(&self, offset: usize) -> Option<usize> {
         if self.source.is_empty() {
@@ -156,6 +161,7 @@ impl Enforced {
         effects: Effects,
         inspected: &[usize],
         schema_question: Option<Self>,
+        witness: Option<Witness>,
     ) -> Self {
         let (sql, relied_on) = verified.into_parts();
         let relied_on: HashSet<_> = relied_on.into_iter().collect();
@@ -170,7 +176,7 @@ impl Enforced {
                 literals.extend((from != start && !inspected.contains(&start)).then_some(pair));
             }
         }
-        let outline = Outline { effects, origins, reuse: Reuse::Literals(literals), schema_question };
+        let outline = Outline { effects, origins, reuse: Reuse::Literals(literals), schema_question, witness };
         Self { sql, source: source.text.into(), outline: Arc::new(outline) }
     }
 

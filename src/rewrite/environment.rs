@@ -103,7 +103,7 @@ impl Environment {
         // A name that a policy can cast to a number, as some do with their users' names.
         let (user, withheld) = ("0".into(), Default::default());
         let nobody = Identity { user, roles, withheld, context: String::new(), sysadmin_mode: true };
-        let settings = Settings { search_path: SearchPath::setting_of_author(&rules.catalog), ..Settings::new("0") };
+        let settings = Settings { search_path: SearchPath::own_setting(&rules.catalog), ..Settings::new("0") };
         Self::new(0, rules, &roster, nobody, &settings, Fills::default())
     }
 

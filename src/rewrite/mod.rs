@@ -31,7 +31,7 @@ mod tokens;
 mod verdict;
 mod verify;
 
-pub(crate) use anchor::SCHEMA_CHANGED;
+pub(crate) use anchor::{SCHEMA_CHANGED, Witness, schema_changed};
 pub use cache::{Cache, Recent};
 pub use construct::{Fill, FillPlan, Fills};
 pub use enforced::{Action, Effects, Enforced, Prepared, Staging, Transaction};

@@ -5,22 +5,25 @@ use std::sync::Arc;
 
 use super::bind::{Bound, Expr, SourceId, Statement};
 use super::restrict::{BodyRule, Judge};
-use super::rule::{Compiler, FileSupplier, Rulebook, movable_literals};
+use super::rule::{Compiler, FileSupplier, Pinner, Rulebook, movable_literals};
 use super::spell::Speller;
 use super::statement::draft;
 use super::{Enforced, Environment, Failure, Refusable, Refusal, Request, Tokens};
 use crate::access::{Condition, Link, Rules, Step, Subject};
+use crate::catalog::formats::Formats;
 use crate::catalog::{Oid, Relation};
 use crate::policy::{ConstrainedTable, Diagnostic, SYSTEM_ADMINISTRATOR, Sql};
 use crate::sql::{Layout, Node, Printed, build, print};
 
 pub struct Probe<'a> {
     pub subject: Subject,
-    source: &'a Sql,
+    pub(crate) source: &'a Sql,
     /// The statement, or what is wrong with the SQL before the database has seen it.
     pub statement: Result<Printed, Diagnostic>,
     /// The constants of a rule that a client's settings could move, with their types.
     pub(crate) literals: BTreeSet<(Oid, String)>,
+    /// The settings that must have their defaults for a rule to be applied.
+    pub(crate) formats: Formats,
 }
 
 impl Probe<'_> {
@@ -87,7 +90,13 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
         let subject = Subject::EntryPoint(name.clone());
         for source in entry_point.statements.iter().filter(|_| rules.misfit(&subject).is_none()) {
             let statement = as_sent(source, &administrator).map_err(|refusal| diagnostic(source, refusal));
-            prober.probes.push(Probe { subject: subject.clone(), source, statement, literals: BTreeSet::new() });
+            prober.probes.push(Probe {
+                subject: subject.clone(),
+                source,
+                statement,
+                literals: BTreeSet::new(),
+                formats: Formats::new(),
+            });
         }
     }
     prober.probes
@@ -119,6 +128,7 @@ impl<'a> Prober<'a> {
             source,
             statement: printed.map_err(|refusal| diagnostic(source, refusal)),
             literals: BTreeSet::new(),
+            formats: Formats::new(),
         });
     }
 
@@ -129,16 +139,16 @@ impl<'a> Prober<'a> {
         table: Oid,
         build: impl FnOnce(&mut Compiler, SourceId) -> Refusable<Expr>,
     ) {
-        let mut literals = BTreeSet::new();
+        let (mut literals, mut formats) = Default::default();
         self.add(subject, source, |environment| {
-            filtered(environment, table, |compiler, row| {
+            filtered(environment, table, &mut formats, |compiler, row| {
                 let mut condition = build(compiler, row)?;
                 literals = movable_literals(&environment.rights.rules.catalog, &mut condition);
                 Ok(condition)
             })
         });
         if let Some(probe) = self.probes.last_mut() {
-            probe.literals = literals;
+            (probe.literals, probe.formats) = (literals, formats);
         }
     }
 
@@ -156,10 +166,12 @@ impl<'a> Prober<'a> {
     }
 }
 
-/// A query on the table with this OID, whose one condition `build` makes on its row.
+/// A query on the table with this OID, whose one condition `build` makes on its row. `formats` gets the
+/// settings on which that depends.
 fn filtered(
     environment: &Environment,
     table: Oid,
+    formats: &mut Formats,
     build: impl FnOnce(&mut Compiler, SourceId) -> Refusable<Expr>,
 ) -> Refusable<Node> {
     let table = environment.rights.rules.catalog.relation(table).ok_or_else(|| Refusal::not_understood("table"))?;
@@ -170,6 +182,11 @@ fn filtered(
     let condition = build(&mut compiler, row)?;
     let (bound, _) = compiler.bound(condition)?;
     Judge::new(environment).require_path_free(&bound.demands)?;
+    if let Statement::Expression(condition) = &bound.statement {
+        let (pinner, mut pinned) = (Pinner { sources: &bound.sources, demands: &bound.demands }, condition.clone());
+        pinner.pin(&mut pinned, &environment.rights.rules.literals);
+        *formats = pinner.formats(&mut pinned);
+    }
     let condition = Speller::new(&bound.sources).on_row(row, &table.name.name).statement(&bound.statement);
     let from = build::table(&table.name.schema, &table.name.name, None);
     Ok(build::statement(build::select(Vec::new(), vec![from], vec![condition])))

@@ -10,7 +10,9 @@ use super::enforced::Reuse;
 use super::pipeline::Pipeline;
 use super::restrict::Reach;
 use super::verify::Verified;
-use super::{Action, Effects, Enforced, Environment, Failure, Prepared, Refusable, Refusal, Tokens, Touched, generate};
+use super::{
+    Action, Effects, Enforced, Environment, Failure, Prepared, Refusable, Refusal, Tokens, Touched, Witness, generate,
+};
 use crate::catalog::Oid;
 use crate::policy::CodePermission;
 use crate::sql::{Kind, Layout, Node, SyntaxError, ast, build, parse, print};
@@ -96,10 +98,13 @@ pub(super) fn forwarded(
         return Ok(Enforced::verbatim(verified, effects, if is_plain { Reuse::Verbatim } else { Reuse::Never }));
     }
     let catalog = &pipeline.environment.rights.rules.catalog;
+    let witnessed = pipeline.judge.anchors.borrow().witnessed(catalog, &tree);
     pipeline.judge.anchors.borrow().attach(catalog, &mut tree);
     let question = pipeline.judge.anchors.borrow().question(catalog);
     let question = question.map(|query| print(query, Layout::Compact)).transpose().map_err(unprintable)?;
     let printed = print(tree, Layout::Compact).map_err(unprintable)?;
+    let witness = witnessed.filter(|(_, test)| printed.text.ends_with(test));
+    let witness = witness.map(|(table, test)| Witness { table, test_bytes: test.len() });
     let verified =
         pipeline.verify(printed.text, matches!(effects.action, Action::StagedCopy(_)).then_some(STAGING_TABLE))?;
     Ok(Enforced::verified(
@@ -109,6 +114,7 @@ pub(super) fn forwarded(
         effects,
         &pipeline.inspected,
         question.map(|query| Enforced::own(query.text)),
+        witness,
     ))
 }
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::names::Undo;
-use crate::rewrite::{Action, Enforced, Transaction};
+use crate::rewrite::{Action, Enforced, Transaction, Witness};
 
 /// A pending reply keeps its client's text, which can be far longer than what went upstream, so back-pressure alone
 /// does not bound the queue.
@@ -19,6 +19,8 @@ pub struct Pending {
     pub statement: Option<Arc<Enforced>>,
     /// Its rows were only asked for to check them.
     pub hides_rows: bool,
+    /// The table that its columns must come from.
+    pub witness: Option<Witness>,
     /// What to forget if the database fails it or skips it.
     pub undo: Option<Undo>,
 }
@@ -80,7 +82,7 @@ impl Default for Queue {
 
 impl Pending {
     pub fn new(awaits: Awaits, owner: Owner) -> Self {
-        Self { awaits, owner, statement: None, hides_rows: false, undo: None }
+        Self { awaits, owner, statement: None, hides_rows: false, witness: None, undo: None }
     }
 
     pub fn about(self, statement: &Arc<Enforced>) -> Self {

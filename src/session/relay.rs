@@ -1,10 +1,10 @@
 //! Passes the database's replies on. Rows go through as bytes, a run at a time, and are never decoded or collected.
 
 use super::own::Answer;
-use super::queue::{Awaits, Owner};
+use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step};
-use crate::rewrite::{Action, Refusal};
-use crate::wire::{Frame, Malformed, Reader, backend};
+use crate::rewrite::{Action, Refusal, schema_changed};
+use crate::wire::{Frame, Malformed, Reader, Report, backend};
 
 /// An error can quote a value of any size. Only so much of it is kept.
 const MAX_REPORT_BYTES: usize = 1 << 20;
@@ -14,6 +14,8 @@ pub struct Relay {
     /// What is still to come of a message that is passed on or dropped as it arrives.
     remainder: usize,
     drops_remainder: bool,
+    /// The query at hand has met another table than it was judged by, so nothing of its answer may pass.
+    is_void: bool,
     pub is_copying: bool,
     pub client_has_left: bool,
     /// The answers to the proxy's own statements.
@@ -91,7 +93,7 @@ impl Session {
         while let Some(Frame { tag: b'D' | b'd', size }) = Frame::at(unread.get(run..).unwrap_or_default())? {
             run += size;
         }
-        self.take_run(run, head.hides_rows);
+        self.take_run(run, head.hides_rows || self.relay.is_void);
         Ok(())
     }
 
@@ -110,6 +112,13 @@ impl Session {
         let (awaits, owner, hides_rows) = match (tag, self.queue.head()) {
             (b'A', _) => return self.pass(tag, body),
             (b'S', _) => return self.parameter_status(body),
+            (b'N' | b'E' | b'C', _) if self.relay.is_void => return Ok(()),
+            (b'T', Some(&Pending { witness: Some(witness), .. }))
+                if !backend::describes_table(body, witness.table)? =>
+            {
+                self.void();
+                return Ok(());
+            }
             (b'N', _) => return self.notice(body),
             (b'E', _) => return self.error(body),
             (_, Some(head)) => (head.awaits, head.owner, head.hides_rows),
@@ -151,6 +160,14 @@ impl Session {
         Ok(())
     }
 
+    fn void(&mut self) {
+        let refusal = schema_changed();
+        self.relay.is_void = true;
+        self.shared.snapshots.suspect();
+        self.audit_error(refusal.code.as_bytes(), true);
+        Report::new("ERROR", &refusal, self.state.encoding).write(b'E', &mut self.client.output);
+    }
+
     fn pass(&mut self, tag: u8, body: &[u8]) -> Step {
         backend::message(&mut self.client.output, tag, body);
         Ok(())
@@ -158,6 +175,7 @@ impl Session {
 
     fn ready(&mut self, status: u8) -> Step {
         (self.queue.status, self.state.encoding) = (status, self.state.reported_encoding);
+        self.relay.is_void = false;
         let is_clients = self.queue.pop().is_some_and(|head| head.owner == Owner::Client);
         if status == b'I' {
             self.state.note_transaction_end(self.queue.is_at_rest(), &self.shared.snapshots);

@@ -57,12 +57,23 @@ impl Session {
             return Box::pin(self.run_series(&text, Some(statement))).await;
         }
         self.admit(&statement, &effective).await?;
-        self.send_query(&statement, &effective, Pending { hides_rows, ..Pending::new(Awaits::Query, Owner::Client) });
+        // An error of the proxy's would not fail a transaction.
+        let witness = statement.witness().filter(|_| self.queue.is_at_rest());
+        self.send_query(
+            &statement,
+            &effective,
+            Pending { hides_rows, witness, ..Pending::new(Awaits::Query, Owner::Client) },
+        );
         Ok(())
     }
 
     fn send_query(&mut self, statement: &Arc<Enforced>, effective: &Enforced, pending: Pending) {
-        frontend::query(&mut self.upstream.output, statement, self.state.encoding);
+        match pending.witness {
+            Some(witness) => {
+                frontend::witnessed_query(&mut self.upstream.output, statement, witness, self.state.encoding)
+            }
+            None => frontend::query(&mut self.upstream.output, statement, self.state.encoding),
+        }
         self.queue.push(pending.about(statement));
         self.state.note_run(statement);
         self.state.note_run(effective);

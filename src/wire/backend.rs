@@ -50,6 +50,15 @@ pub fn read_columns(body: &[u8]) -> Result<Vec<(Vec<u8>, Oid)>, Malformed> {
     })
 }
 
+/// Whether a RowDescription has a column of this table.
+pub(crate) fn describes_table(body: &[u8], table: Oid) -> Result<bool, Malformed> {
+    let origins: Vec<Oid> = Reader(body).list(|reader| {
+        let (_name, origin, _rest) = (reader.string()?, reader.number()?, reader.bytes(14)?);
+        Ok(origin)
+    })?;
+    Ok(origins.contains(&table))
+}
+
 /// The values in a DataRow.
 pub fn read_row(body: &[u8]) -> Result<Vec<Option<&[u8]>>, Malformed> {
     Reader(body).list(Reader::value)

@@ -2,7 +2,7 @@
 
 use super::{Malformed, Reader, put};
 use crate::catalog::Oid;
-use crate::rewrite::Enforced;
+use crate::rewrite::{Enforced, Witness};
 use crate::sql::Encoding;
 
 pub enum Message<'a> {
@@ -86,6 +86,16 @@ impl<'a> Message<'a> {
 
 pub fn query(out: &mut Vec<u8>, statement: &Enforced, encoding: Encoding) {
     put(out, b'Q', &[&encoding.encode_sql(statement.sql()), &[0]]);
+}
+
+/// The same without the test that `witness` stands in for.
+pub(crate) fn witnessed_query(out: &mut Vec<u8>, statement: &Enforced, witness: Witness, encoding: Encoding) {
+    let sql = statement.sql();
+    put(
+        out,
+        b'Q',
+        &[&encoding.encode_sql(sql.get(..sql.len().saturating_sub(witness.test_bytes)).unwrap_or(sql)), &[0]],
+    );
 }
 
 pub fn parse(out: &mut Vec<u8>, name: &[u8], statement: &Enforced, types: &[Oid], encoding: Encoding) {

@@ -57,7 +57,7 @@ const REDEFINE_BOARD: &str = "CREATE OR REPLACE VIEW board AS SELECT body FROM n
 const SWAP: &str =
     "ALTER TABLE note RENAME TO swap; ALTER TABLE colour RENAME TO note; ALTER TABLE swap RENAME TO colour";
 
-fn open_and_filtered() -> (Databases, Proxy) {
+fn serve_notes(databases: &Databases) -> Proxy {
     let file = format!(
         "privileges: {{Notes: {{tables: {{note: Read, colour: Delete}}}}}}
 roles: {{Clerk: {{privileges: [Notes]}}}}
@@ -65,14 +65,13 @@ policies: {{First: {{primary_table: note, query: SELECT * FROM note WHERE id = 1
 users: {{ann: {{roles: [Clerk], password: '{}'}}}}",
         xds_proxy::auth::new_verifier("ann-pw")
     );
-    let databases = Databases::with_schema(OPEN_AND_FILTERED);
-    let proxy = databases.serve_with(Policies::fixture(&[]).with("a.yaml", &file), &[]);
-    (databases, proxy)
+    databases.serve_with(Policies::fixture(&[]).with("a.yaml", &file), &[])
 }
 
 #[test]
 fn a_known_statement_meets_a_new_definition_at_once() {
-    let (databases, proxy) = open_and_filtered();
+    let databases = Databases::with_schema(OPEN_AND_FILTERED);
+    let proxy = serve_notes(&databases);
     let (mut owner, mut ann) = (databases.owner(), proxy.connect("ann"));
     assert_eq!(ann.run("PREPARE p AS TABLE wall; EXECUTE p"), "red");
     owner.run(REDEFINE_BOARD);
@@ -84,19 +83,23 @@ fn a_known_statement_meets_a_new_definition_at_once() {
 
 #[test]
 fn a_statement_that_has_waited_for_ddl_fails() {
-    let (databases, proxy) = open_and_filtered();
+    let databases = Databases::with_schema(OPEN_AND_FILTERED);
     let mut owner = databases.owner();
     let undo = "CREATE OR REPLACE VIEW board AS SELECT body FROM colour";
     for (change, undo, sql) in [
         (REDEFINE_BOARD, undo, "TABLE wall"),
         (REDEFINE_BOARD, undo, "INSERT INTO colour VALUES (9, (SELECT max(body) FROM board)) RETURNING body"),
         (SWAP, SWAP, "SELECT body FROM colour OFFSET 1"),
+        (SWAP, SWAP, "TABLE colour"),
+        (SWAP, SWAP, "SELECT id, body::int FROM colour WHERE id = 2"),
+        (SWAP, SWAP, "SELECT upper(body) FROM colour"),
+        (SWAP, SWAP, "BEGIN; TABLE colour"),
         (SWAP, SWAP, "SELECT 'a' UNION ALL SELECT body FROM colour"),
         (SWAP, SWAP, "UPDATE colour SET id = id RETURNING body"),
         (SWAP, SWAP, "COPY colour TO STDOUT"),
     ] {
+        let proxy = serve_notes(&databases);
         let mut ann = proxy.connect("ann");
-        eventually("the proxy knows the schema", || ann.query("TABLE wall").rows == ["red"]);
         owner.run(&format!("BEGIN; {change}"));
         let answer = std::thread::scope(|scope| {
             let reader = scope.spawn(|| ann.query(sql));
@@ -108,13 +111,16 @@ fn a_statement_that_has_waited_for_ddl_fails() {
             reader.join().unwrap()
         });
         answer.assert_error("0A000", "the schema has changed");
+        assert!(answer.rows.is_empty() && answer.hidden_values().is_empty(), "{sql}: {answer}");
+        assert_eq!(ann.run("ROLLBACK; SELECT 1"), "1");
         owner.run(undo);
     }
 }
 
 #[test]
 fn the_databases_settings_for_reading_sql_change_no_rule() {
-    let (databases, proxy) = open_and_filtered();
+    let databases = Databases::with_schema(OPEN_AND_FILTERED);
+    let proxy = serve_notes(&databases);
     let mut owner = databases.owner();
     let name = owner.run("SELECT current_database()");
     owner.run(&format!(

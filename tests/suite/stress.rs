@@ -15,6 +15,7 @@ const SCHEMA: &str = "
     CREATE TABLE team (id int PRIMARY KEY, lead text);
     CREATE TABLE note (id int PRIMARY KEY, team int REFERENCES team, body text);
     CREATE TABLE colour (id int PRIMARY KEY, team int, body text);
+    CREATE TABLE spare (id int PRIMARY KEY, team int REFERENCES team, body text);
     CREATE TABLE wage (body text);
     INSERT INTO team VALUES (1, 'ann'), (2, 'bob');
     INSERT INTO note VALUES (1, 1, 'own'), (2, 2, 'SECRET1');
@@ -26,7 +27,7 @@ const SCHEMA: &str = "
 
 const FILE: &str = "
 privileges:
-  Notes: {tables: {team: Update, note: Update, colour: Update}}
+  Notes: {tables: {team: Update, note: Update, colour: Update, spare: Update}}
   Pay: {tables: {wage: Read}}
 roles:
   Lead: {privileges: [Notes, Pay]}
@@ -51,6 +52,7 @@ const READS: &[&str] = &[
     "TABLE late",
     "SELECT body FROM jotting",
     "SELECT body FROM colour",
+    "SELECT body FROM spare",
     "SELECT motto()",
     "TABLE wage",
     "EXECUTE p",
@@ -85,8 +87,9 @@ const CHANGES_OF_MEANING: &[[&str; 2]] = &[
         "CREATE OR REPLACE FUNCTION motto() RETURNS text LANGUAGE sql AS $$SELECT 'none'$$",
     ],
 ];
+/// A table that has once had a protected name stays closed under any other.
 const SWAP: &str =
-    "ALTER TABLE note RENAME TO swap; ALTER TABLE colour RENAME TO note; ALTER TABLE swap RENAME TO colour";
+    "ALTER TABLE note RENAME TO swap; ALTER TABLE spare RENAME TO note; ALTER TABLE swap RENAME TO spare";
 
 const STEPS: usize = 40;
 

@@ -34,6 +34,7 @@ const KINDS: &[(&str, Search)] = &[
     ("unfiltered-trigger", triggers::reaching),
     ("overlapping-periods", schema::overlapping_periods),
     ("client-time-zone", session::time_zone),
+    ("client-setting", session::formats),
     ("current-user", session::current_user),
     ("unchecked-method", declarations::unchecked_methods),
     ("unused-privilege", declarations::unused_privileges),

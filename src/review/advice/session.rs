@@ -1,13 +1,16 @@
 //! Advice on SQL whose result depends on the connection: on its time zone, or on the service account.
 
+use std::sync::Arc;
+
 use serde_json::Value;
 
 use super::{Findings, People};
-use crate::access::table_named;
+use crate::access::{Rules, Subject, table_named};
 use crate::catalog::types::{DATE, TIMESTAMP};
 use crate::policy::{Diagnostic, Place, Sql};
 use crate::review::Survey;
 use crate::review::outline::nodes;
+use crate::rewrite::{Probe, probes};
 use crate::sql::ast::SqlValueFunctionOp as Op;
 use crate::sql::fields::{items, number, serialized, text, walk, words};
 use crate::sql::{Node, Uses, parse_statement};
@@ -51,6 +54,23 @@ pub fn current_user(survey: &Survey, _: &People) -> Findings {
     };
     let help = "in the policy files the person is `xds.user_id()`; turn a view's condition into a policy";
     findings(survey, cause, "which is the service account", help)
+}
+
+pub fn formats(survey: &Survey, _: &People) -> Findings {
+    let Some(rules) = survey.rules else { return Vec::new() };
+    let finding = |probe: Probe| {
+        let names = Vec::from_iter(probe.formats).join(", ");
+        let subject = match &probe.subject {
+            Subject::Policy(name) => name.clone(),
+            Subject::Table(name) => name.to_string(),
+            _ => return None,
+        };
+        let warning = Diagnostic::warning(format!("a rule of `{subject}` depends on {names}")).at(&probe.source.place);
+        let help = "a client with another value than the database's is refused; use `to_char` or `extract`, not a cast to text";
+        Some((subject, warning.help(help)))
+    };
+    let all = probes(&Arc::new(Rules::clone(rules)), survey.model);
+    all.into_iter().filter(|probe| !probe.formats.is_empty()).filter_map(finding).collect()
 }
 
 pub fn time_zone(survey: &Survey, _: &People) -> Findings {

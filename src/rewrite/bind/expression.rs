@@ -8,7 +8,7 @@ use crate::catalog::Collation;
 use crate::catalog::types::{BOOL, OPAQUE};
 use crate::rewrite::budget::require_width;
 use crate::rewrite::{Refusable, Refusal};
-use crate::sql::ast::{self, SubLinkType};
+use crate::sql::ast::{self, AExprKind, SubLinkType};
 use crate::sql::tree::{self, Contents};
 use crate::sql::{Kind, Node, build, identifier, printable};
 
@@ -24,6 +24,13 @@ impl Binder<'_, '_> {
         self.nested(|binder| match &mut node.node {
             Some(Kind::ColumnRef(reference)) => Ok(binder.column(reference)),
             Some(Kind::SelectStmt(select)) => binder.query(select, &[], None).map(Expr::query),
+            Some(Kind::AExpr(operation)) if binder.origin() == Origin::Files => match spelled_out(operation) {
+                Some(mut long) => match binder.syntax(node) {
+                    Err(refusal) if refusal.code == "0A000" => binder.syntax(&mut long),
+                    short => short,
+                },
+                None => binder.syntax(node),
+            },
             _ => binder.syntax(node),
         })
     }
@@ -385,4 +392,19 @@ impl Binder<'_, '_> {
         self.typing.doubts_catalog |= self.origin() == Origin::Client;
         self.doubt(Refusal::new("42703", message).hint(hint.unwrap_or_default()).at(location));
     }
+}
+
+/// IN or BETWEEN with its operators written out, so that they can be given a schema.
+fn spelled_out(operation: &ast::AExpr) -> Option<Node> {
+    let (left, Some(Kind::List(list))) = (operation.lexpr.as_deref()?, &operation.rexpr.as_deref()?.node) else {
+        return None;
+    };
+    let compare = |symbol, right: &Node| build::operation(AExprKind::AexprOp, left.clone(), &[symbol], right.clone());
+    Some(match (operation.kind(), &tree::words(&operation.name)[..], &list.items[..]) {
+        (AExprKind::AexprIn, ["="], items) => build::any(items.iter().map(|item| compare("=", item))),
+        (AExprKind::AexprIn, ["<>"], items) => build::all(items.iter().map(|item| compare("<>", item))),
+        (AExprKind::AexprBetween, _, [low, high]) => build::all([compare(">=", low), compare("<=", high)]),
+        (AExprKind::AexprNotBetween, _, [low, high]) => build::any([compare("<", low), compare(">", high)]),
+        _ => return None,
+    })
 }

@@ -15,7 +15,7 @@ use crate::rewrite::bind::{Demand, Expr, Need, Sources};
 use crate::sql::ast::SqlValueFunctionOp;
 use crate::sql::{Kind, Node, build, literal};
 
-pub(super) struct Pinner<'s, 'a> {
+pub struct Pinner<'s, 'a> {
     pub sources: &'s Sources<'a>,
     pub demands: &'s [Demand<'a>],
 }
@@ -85,7 +85,7 @@ impl<'a> Pinner<'_, 'a> {
 
     /// A condition meets hidden rows, and an error would tell of them. So a statement that starts with another value of
     /// a setting fails before its first row, and one that meets it later, as a cursor can, gets no more rows.
-    pub fn guarded_condition(&self, condition: Expr, settings: &mut Settings) -> Expr {
+    pub(super) fn guarded_condition(&self, condition: Expr, settings: &mut Settings) -> Expr {
         let mut parts = Vec::new();
         condition.split_into(&mut parts);
         let guarded = |mut part: Expr| {

@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 pub use compile::Compiler;
-pub use formats::movable_literals;
+pub use formats::{Pinner, movable_literals};
 pub use settings::{SETTINGS, settings_gate};
 pub use supply::{FileSupplier, constant_rows};
 

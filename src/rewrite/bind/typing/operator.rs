@@ -107,7 +107,12 @@ impl<'a> Typing<'a> {
         // IN has no operator's name.
         let (mut equals, is_named) = (build::words(["="]), !link.oper_name.is_empty());
         let name = if is_named { &mut link.oper_name } else { &mut equals };
-        Ok(Typed { demand: self.comparison(name, is_named, left, &mut right)?.demand, ..BOOL.into() })
+        let may_pin = is_named || self.context.origin == Origin::Files;
+        let demand = self.comparison(name, may_pin, left, &mut right)?.demand;
+        if equals.len() > 1 {
+            link.oper_name = equals;
+        }
+        Ok(Typed { demand, ..BOOL.into() })
     }
 
     pub(super) fn sort_operator(&mut self, sort: &mut ast::SortBy, key: &Expr) -> Refusable<()> {
@@ -177,7 +182,10 @@ impl<'a> Typing<'a> {
                     best.first().filter(|first| may_pin && best.iter().all(|it| it.schema == first.schema))
                 else {
                     let message = format!("search_path changes what the operator {symbol} means in a policy or a view");
-                    return Err(Refusal::unsupported(message, "Let search_path start as the database's default does."));
+                    return Err(Refusal::unsupported(
+                        message,
+                        "Put the operator's schema first in search_path, or write the comparison with the operator itself.",
+                    ));
                 };
                 *name = build::words([first.schema.as_str(), symbol]);
             }
