@@ -456,7 +456,13 @@ fn survivors(text: &str, environment: &Environment, counts: &mut BTreeMap<&str, 
     let Draft { mut tree, pipeline, .. } = draft(parse_statement(text).unwrap(), request, environment, false)
         .unwrap_or_else(|failure| panic!("{text}\n{failure:?}"));
     let may_run = &|function| pipeline.judge.may_run(function);
-    let terms = Terms { rulebook: &pipeline.rulebook, parameters: &[], may_run, staging: None };
+    let terms = Terms {
+        rulebook: &pipeline.rulebook,
+        anchors: &pipeline.judge.anchors,
+        parameters: &[],
+        may_run,
+        staging: None,
+    };
     // What is printed parses, so no objection is to a mutant's syntax.
     let printed = |tree| print(tree, Layout::Compact).unwrap_or_else(|error| panic!("{text}\n{error}")).text;
     let original = printed(tree.clone());
