@@ -131,7 +131,10 @@ impl Flattener<'_, '_> {
             match member {
                 Member::Query(source, mut query) if hides || self.sources.get(source).is_locked => {
                     let is_lateral = || self.reads.iter().skip(first_read).any(|read| beside.contains(read));
-                    if can_merge(&query) && !self.sources.get(source).is_open && (is_top || !is_lateral()) {
+                    // The ON of an outer join can only name the join's own sides.
+                    let mut members = query.select().into_iter().flat_map(|select| &select.from.members);
+                    let sees_all = is_top && !members.any(|member| matches!(member, Member::Outer(_)));
+                    if can_merge(&query) && !self.sources.get(source).is_open && (sees_all || !is_lateral()) {
                         self.merge(source, *query, group);
                     } else {
                         if let Some(select) = query.select_mut().filter(|_| hides) {
