@@ -439,9 +439,18 @@ fn name_from_query(value: &Expr) -> String {
     name.unwrap_or_else(|| "?column?".into())
 }
 
-/// Adds the keys that are plain columns to `grouped`, and to `always` unless they are in a grouping set.
+/// Adds the keys that are plain columns to `grouped`, and to `always` if every grouping set has them.
 fn gather_keys(select: &Select, key: &Expr, mut always: Option<&mut BTreeSet<Column>>, grouped: &mut BTreeSet<Column>) {
     match key.kind() {
+        Some(Kind::GroupingSet(sets)) if sets.kind() == ast::GroupingSetKind::GroupingSetSets => {
+            let of_set = |set: &Expr| {
+                let mut own = BTreeSet::new();
+                gather_keys(select, set, Some(&mut own), grouped);
+                own
+            };
+            let common = key.operands().iter().map(of_set).reduce(|all, own| &all & &own);
+            always.into_iter().zip(common).for_each(|(always, common)| always.extend(common));
+        }
         Some(Kind::GroupingSet(_)) => key.operands().iter().for_each(|it| gather_keys(select, it, None, grouped)),
         Some(Kind::RowExpr(row)) if row.row_format() == ast::CoercionForm::CoerceImplicitCast => {
             key.operands().iter().for_each(|it| gather_keys(select, it, always.as_deref_mut(), grouped))
