@@ -13,6 +13,7 @@
 
 mod clause;
 mod expression;
+mod from;
 mod query;
 mod scope;
 #[cfg(test)]
