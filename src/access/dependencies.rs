@@ -37,6 +37,7 @@ impl Dependencies {
             add(Subject::Table(name.clone()), &table.about.place, &|reader| {
                 let rules = &table.aos_validate;
                 let conditions = [&rules.read, &rules.insert, &rules.update, &rules.delete].into_iter().flatten();
+                let conditions = conditions.chain(model.field_conditions(name));
                 conditions.for_each(|condition| reader.sql(&condition.tree, Sway::Narrows));
                 let masks = table.fields.values().filter_map(|field| field.mask.as_ref());
                 masks.for_each(|mask| reader.sql(&mask.tree, Sway::Either));
@@ -78,7 +79,7 @@ impl Dependencies {
 
 fn read_policy(reader: &mut Reader, policy: &Policy) {
     let sway = if policy.use_not_exists_join { Sway::Widens } else { Sway::Narrows };
-    reader.sql(&policy.query.tree, sway);
+    policy.queries().for_each(|query| reader.sql(&query.tree, sway));
     let mut open: Vec<&ConstrainedTable> = policy.constrained_tables.iter().collect();
     while let Some(node) = open.pop() {
         node.relation.iter().for_each(|relation| reader.sql(&relation.tree, sway));

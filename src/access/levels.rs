@@ -48,6 +48,18 @@ impl Periods {
     pub const ALL: Self = Self { past: true, current: true, future: true };
     pub const NONE: Self = Self { past: false, current: false, future: false };
 
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            past: self.past || other.past,
+            current: self.current || other.current,
+            future: self.future || other.future,
+        }
+    }
+
+    pub(crate) fn count(self) -> usize {
+        [self.past, self.current, self.future].into_iter().filter(|&is_meant| is_meant).count()
+    }
+
     pub fn and(self, other: Self) -> Self {
         Self {
             past: self.past && other.past,

@@ -89,7 +89,8 @@ impl Inference<'_> {
     }
 
     fn view_uses(&self, name: &TableName, level: Level) -> Option<Uses> {
-        let relation = self.catalog?.table(name)?;
+        let is_trusted = self.model.tables.get(name).is_some_and(|table| table.trusted.is_some());
+        let relation = self.catalog?.table(name).filter(|_| !is_trusted)?;
         let query = parse_statement(&relation.view.as_ref()?.definition).ok()?;
         // What an INSTEAD OF trigger writes needs no grant.
         let writes_through = level > Level::Read && relation.kind == RelationKind::View && relation.instead_of == 0;

@@ -16,9 +16,13 @@ impl<'a> Properties<'a> {
         let parents = found.into_iter().flat_map(|(catalog, relation)| catalog.lineage(relation)).skip(1);
         let lineage = std::iter::once(name).chain(parents.map(|parent| &parent.name));
         let entries: Vec<_> = lineage.filter_map(|name| model.tables.get(name)).collect();
-        // What protects a view is the rights on its tables.
+        // What protects a view is the rights on its tables, unless it is trusted.
         let is_open = found.is_some_and(|(_, relation)| relation.view.is_some() || relation.is_system());
-        let default = if is_open { AosAuthorization::None } else { model.default_aos_authorization };
+        let default = match model.tables.get(name) {
+            Some(Table { trusted: Some(_), .. }) => AosAuthorization::CreateReadUpdateDelete,
+            _ if is_open => AosAuthorization::None,
+            _ => model.default_aos_authorization,
+        };
         Self { authorization: entries.iter().find_map(|entry| entry.aos_authorization).unwrap_or(default), entries }
     }
 

@@ -3,9 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use elsa::sync::FrozenMap;
+
+use super::fields::Granted;
 use super::{Command, Denial, Levels, Opened, Rules, Standing};
 use crate::catalog::{Function, Oid, Relation};
-use crate::policy::{CodePermission, Level, MethodName, Policy, Privilege, ServerMethod, TablePattern};
+use crate::policy::{CodePermission, Level, MethodName, Policy, Privilege, ServerMethod, Sql, TablePattern};
 
 /// All that decides a user's rights, apart from the rules.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -25,6 +28,8 @@ pub struct Rights {
     standing: Standing,
     /// The grants on each table that has been asked for. A privilege can name thousands.
     levels: Mutex<HashMap<Oid, Grant>>,
+    /// For each field that has been asked for, the conditions of its grants as one.
+    pub(super) field_conditions: FrozenMap<Granted, Box<Sql>>,
 }
 
 /// What is granted, and what the roles' period access leaves of it.
@@ -54,7 +59,8 @@ impl Grant {
 
 impl Rights {
     pub fn new(rules: Arc<Rules>, identity: Identity) -> Self {
-        Self { standing: Standing::new(&rules.model, &identity), rules, identity, levels: Mutex::default() }
+        let (levels, field_conditions) = Default::default();
+        Self { standing: Standing::new(&rules.model, &identity), rules, identity, levels, field_conditions }
     }
 
     pub fn is_administrator(&self) -> bool {
@@ -158,7 +164,7 @@ impl Rights {
         })
     }
 
-    fn privileges(&self) -> impl Iterator<Item = (&Privilege, Levels)> {
+    pub(super) fn privileges(&self) -> impl Iterator<Item = (&Privilege, Levels)> {
         self.standing.privileges(&self.rules.model)
     }
 }

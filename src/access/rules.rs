@@ -181,6 +181,11 @@ impl Rules {
         self.constraints.values().flatten()
     }
 
+    /// Whether `relation` is a view or a materialized view that reads its tables unchecked and unfiltered.
+    pub(crate) fn is_trusted(&self, relation: &Relation) -> bool {
+        relation.view.is_some() && self.model.tables.get(&relation.name).is_some_and(|it| it.trusted.is_some())
+    }
+
     pub(super) fn former_name(&self, table: Oid) -> Option<&TableName> {
         self.renamed.get(&table)
     }
@@ -250,6 +255,10 @@ impl<'a> Binder<'a> {
         let Some(relation) = self.protected(name, &table.about.place) else { return };
         for (name, field) in &table.fields {
             self.column(relation, name, &field.about.place);
+        }
+        if let Some(place) = table.trusted.as_ref().filter(|_| relation.view.is_none()) {
+            let error = Diagnostic::error(format!("`{name}` cannot be trusted, since it is not a view")).at(place);
+            self.errors.push(error.help("only a view or a materialized view reads other tables; remove this key"));
         }
         let Some(state) = &table.valid_time_state else { return };
         for end in [&state.from, &state.to] {

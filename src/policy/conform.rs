@@ -37,6 +37,8 @@ impl Subject<'_> {
 impl Check<'_> {
     fn value(&mut self, yaml: &Yaml, kind: &Kind, subject: Subject<'_>) {
         match (kind, &yaml.value, subject) {
+            (Kind::Either(_, compound), Value::List(_) | Value::Mapping(_), _) => self.value(yaml, compound, subject),
+            (Kind::Either(single, _), ..) => self.value(yaml, single, subject),
             (Kind::Record(section), Value::Mapping(_) | Value::Null(_), _) => self.record(yaml, section, subject),
             (Kind::Named(kind), Value::Mapping(_) | Value::Null(_), _) => {
                 yaml.entries().iter().for_each(|entry| self.value(&entry.value, kind, Subject::ValueOf(entry)));
@@ -87,8 +89,9 @@ impl Check<'_> {
             }
             self.value(&entry.value, &key.kind, Subject::ValueOf(entry));
         }
-        for key in section.keys().filter(|key| key.required && !misspelt.contains(&key.name)) {
-            if !stated.iter().any(|entry| entry.key.value == key.name) {
+        let is_given = |name: &str| misspelt.contains(&name) || stated.iter().any(|entry| entry.key.value == name);
+        for key in section.keys().filter(|key| key.required) {
+            if !is_given(key.name) && !key.unless.iter().any(|other| is_given(other)) {
                 let values = if let Kind::Choice(names) = key.kind {
                     format!(" One of {}.", list(names))
                 } else {

@@ -3,6 +3,7 @@
 //! `folder` reads the texts, `yaml` makes a tree of each, `conform` holds the trees against `format`, and `read`
 //! builds the model from them. No step stops at an error, so one run reports them all.
 
+mod attribute;
 mod conflicts;
 mod conform;
 mod cycles;
@@ -28,6 +29,7 @@ mod yaml;
 use std::path::Path;
 use std::sync::Arc;
 
+pub(crate) use attribute::{Attribute, AttributeValue};
 pub use conflicts::{Conflict, conflicts};
 pub use diagnostic::{Diagnostic, Place, Placed, Severity, SourceFile, closest};
 pub(crate) use format::Choice;

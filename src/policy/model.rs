@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use super::{ConfigurationKey, EntryPoint, LicenseCode, Place, Placed, PolicyTest, Segregation, Verifier};
+use super::{
+    Attribute, AttributeValue, ConfigurationKey, EntryPoint, LicenseCode, Place, Placed, PolicyTest, Segregation,
+    Verifier,
+};
 use crate::sql::{Node, identifier};
 
 /// The built-in role that is neither filtered nor checked. It is not in [`Model::roles`].
@@ -32,6 +35,16 @@ pub struct Model {
     pub silenced_advice: Vec<Placed<String>>,
     pub server_methods: BTreeMap<MethodName, ServerMethod>,
     pub role_assignments: BTreeMap<String, RoleAssignment>,
+    /// No two names differ only in letter case.
+    pub(crate) attributes: BTreeMap<String, Attribute>,
+}
+
+impl Model {
+    /// The `where` of each grant on a field of `table`.
+    pub(crate) fn field_conditions<'a>(&'a self, table: &'a TableName) -> impl Iterator<Item = &'a Sql> {
+        let grants = self.privileges.values().flat_map(|privilege| &privilege.limited_fields);
+        grants.filter(move |(field, _)| field.table == *table).filter_map(|(_, grant)| grant.condition.as_ref())
+    }
 }
 
 /// What anything named has.
@@ -50,6 +63,7 @@ pub struct User {
     pub password: Option<Verifier>,
     pub context: Option<String>,
     pub enabled: bool,
+    pub(crate) attributes: BTreeMap<String, Placed<AttributeValue>>,
 }
 
 /// A group of the directory, or a value of a token's claim.
@@ -78,19 +92,32 @@ pub struct Duty {
 pub struct Privilege {
     pub about: About,
     pub tables: Vec<(Placed<TablePattern>, Level)>,
+    /// The grants that hold on every row, and include reading.
     pub fields: Vec<(Placed<FieldName>, Level)>,
+    /// The other grants on fields.
+    pub(crate) limited_fields: Vec<(Placed<FieldName>, FieldGrant)>,
     pub entry_points: Vec<(Placed<String>, Level)>,
     /// Keys of [`Model::server_methods`], or one overload `name(int)` of a key `name` that has no entry of its own.
     pub server_methods: Vec<Placed<MethodName>>,
     pub code_permissions: Vec<CodePermission>,
     pub run_as: Vec<Placed<String>>,
+    /// It grants nothing on a table unless a policy filters the user's reads of it.
+    pub(crate) require_policy: bool,
+}
+
+pub(crate) struct FieldGrant {
+    pub level: Level,
+    /// The rows on which it holds.
+    pub condition: Option<Sql>,
+    pub read: bool,
 }
 
 pub struct Policy {
     pub about: About,
+    /// With `tables_with_column` there is none, and the name is empty.
     pub primary_table: Placed<TableName>,
     /// A SELECT, or a UNION of them. Each branch starts its FROM with the primary table, and has nothing at its top
-    /// that makes one row depend on another.
+    /// that makes one row depend on another. With `tables_with_column` it is the condition in `where`.
     pub query: Sql,
     pub constrained_table: bool,
     pub constrained_tables: Vec<ConstrainedTable>,
@@ -99,6 +126,24 @@ pub struct Policy {
     pub use_not_exists_join: bool,
     pub enabled: bool,
     pub policy_group: Option<String>,
+    /// The name of the set of policies of which a row must pass one.
+    pub(crate) alternatives: Option<Placed<String>>,
+    /// It has the form of `query`, and checks new rows in its place.
+    pub(crate) new_rows: Option<Sql>,
+    /// As SQL folds it.
+    pub(crate) tables_with_column: Option<Placed<String>>,
+    pub(crate) follow_foreign_keys: bool,
+}
+
+impl Policy {
+    pub(crate) fn primary(&self) -> Option<&Placed<TableName>> {
+        self.tables_with_column.is_none().then_some(&self.primary_table)
+    }
+
+    /// `query`, and `new_rows` if it has that.
+    pub(crate) fn queries(&self) -> impl Iterator<Item = &Sql> {
+        std::iter::once(&self.query).chain(&self.new_rows)
+    }
 }
 
 pub struct ConstrainedTable {
@@ -131,6 +176,8 @@ pub struct Table {
     pub aos_validate: AosValidate,
     pub valid_time_state: Option<ValidTimeState>,
     pub configuration_key: Option<Placed<String>>,
+    /// Where it says `trusted: true`.
+    pub(crate) trusted: Option<Place>,
 }
 
 pub struct Field {
@@ -138,6 +185,7 @@ pub struct Field {
     pub aos_authorization: bool,
     pub mask: Option<Sql>,
     pub configuration_key: Option<Placed<String>>,
+    pub(crate) ignore_unchanged: bool,
 }
 
 #[derive(Default)]

@@ -40,6 +40,23 @@ impl Name for String {
     }
 }
 
+/// It is taken as written, and is also the last part of a setting's name.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct AttributeName(pub String);
+
+impl Name for AttributeName {
+    const FORM: &str = "up to 63 ASCII letters, digits and underscores, with no digit first";
+
+    fn parse(text: &str) -> Option<Self> {
+        is_plain(&text.to_ascii_lowercase()).then(|| Self(text.to_owned()))
+    }
+
+    fn invalid(text: &str) -> Diagnostic {
+        Diagnostic::error(format!("`{text}` is not a valid name for an attribute"))
+            .help(format!("write {}", Self::FORM))
+    }
+}
+
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct GroupKey(pub String);
 

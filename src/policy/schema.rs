@@ -23,13 +23,18 @@ fn record(section: &Section, definitions: &mut Map<String, Value>) -> Map<String
         }
         properties.insert(key.name.into(), schema);
     }
-    let required: Vec<_> = section.keys().filter(|key| key.required).map(|key| key.name).collect();
-    Map::from_iter([
+    let required: Vec<_> = section.keys().filter(|it| it.required && it.unless.is_empty()).map(|it| it.name).collect();
+    let replaceable = section.keys().filter(|key| !key.unless.is_empty());
+    let choices: Vec<_> =
+        replaceable.map(|key| json!({"oneOf": [{"required": [key.name]}, {"required": key.unless}]})).collect();
+    let mut schema = Map::from_iter([
         ("type".into(), if required.is_empty() { json!(["object", "null"]) } else { json!("object") }),
         ("properties".into(), properties.into()),
         ("required".into(), required.into()),
         ("additionalProperties".into(), false.into()),
-    ])
+    ]);
+    schema.extend((!choices.is_empty()).then(|| ("allOf".into(), choices.into())));
+    schema
 }
 
 fn value(kind: &Kind, definitions: &mut Map<String, Value>) -> Value {
@@ -44,6 +49,10 @@ fn value(kind: &Kind, definitions: &mut Map<String, Value>) -> Value {
         Kind::Choice(names) => json!({"anyOf": [{"enum": names}, in_any_case(names)]}),
         Kind::List(item) => json!({"type": ["array", "null"], "items": value(item, definitions)}),
         Kind::Named(entry) => json!({"type": ["object", "null"], "additionalProperties": value(entry, definitions)}),
+        Kind::Either(single, compound) => {
+            let either = [value(single, definitions), value(compound, definitions)];
+            json!({"anyOf": either, "not": {"type": "null"}})
+        }
         Kind::Record(section) => {
             let name = section.noun.replace(' ', "_");
             if !definitions.contains_key(&name) {

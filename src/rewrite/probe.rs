@@ -71,7 +71,11 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
     for (name, declared) in &model.tables {
         let Some(table) = rules.catalog.table(name) else { continue };
         let rules = &declared.aos_validate;
-        for sql in [&rules.read, &rules.insert, &rules.update, &rules.delete].into_iter().flatten() {
+        for sql in [&rules.read, &rules.insert, &rules.update, &rules.delete]
+            .into_iter()
+            .flatten()
+            .chain(model.field_conditions(name))
+        {
             prober.add_rule(Subject::Table(name.clone()), sql, table.oid, |compiler, row| {
                 compiler.on_rows(&sql.tree, &[row])
             });

@@ -41,8 +41,14 @@ impl Rehearsal {
         let verifier = new_verifier(&password).parse().ok();
         // Whoever the files do not list can only have roles by rule, as they would in a running proxy.
         for test in model.tests.values() {
-            let unlisted =
-                || User { about: test.about.clone(), roles: vec![], password: None, context: None, enabled: true };
+            let unlisted = || User {
+                about: test.about.clone(),
+                roles: vec![],
+                password: None,
+                context: None,
+                enabled: true,
+                attributes: Default::default(),
+            };
             model.users.entry(test.user.value.clone()).or_insert_with(unlisted).password.clone_from(&verifier);
         }
         let loaded = load_model(model, Vec::new(), &upstream).await?;

@@ -2,16 +2,21 @@
 //!
 //! A new key is a line in its section here, and a line in `read` that puts its value in the model.
 
-use super::Kind::{self, Flag, List, Named, Prose, Record, Text};
+use super::Kind::{self, Either, Flag, List, Named, Prose, Record, Text};
 use super::{Choice, ContextType, Key, Section};
 use crate::policy::{AosAuthorization, CodePermission, Level, Operation, RefreshFrequency, Risk, UserLicense};
 
 const fn optional(name: &'static str, kind: Kind, doc: &'static str) -> Key {
-    Key { name, kind, required: false, doc }
+    Key { name, kind, required: false, unless: &[], doc }
 }
 
 const fn required(name: &'static str, kind: Kind, doc: &'static str) -> Key {
-    Key { name, kind, required: true, doc }
+    Key { name, kind, required: true, unless: &[], doc }
+}
+
+/// A key of a policy that has a primary table.
+const fn of_primary_table(name: &'static str, doc: &'static str) -> Key {
+    Key { name, kind: Text, required: true, unless: &["tables_with_column", "where"], doc }
 }
 
 const NAMES: Kind = List(&Text);
@@ -30,6 +35,7 @@ pub static FILE: Section = Section {
     keys: &[
         optional("version", Kind::Version, "The version of this format."),
         optional("users", Named(&Record(&USER)), "The people and applications that log in."),
+        optional("attributes", Named(&Record(&ATTRIBUTE)), "Typed values of users, for `xds.attribute('name')`."),
         optional("groups", Named(&Record(&GROUP)), "Roles for the members of groups in the directory or in tokens."),
         optional("roles", Named(&Record(&ROLE)), "Jobs, each a set of duties, privileges and other roles."),
         optional("duties", Named(&Record(&DUTY)), "Parts of a business process, each a set of privileges."),
@@ -65,6 +71,18 @@ pub static USER: Section = Section {
         optional("password", Text, "A SCRAM verifier, as `xds password` prints it."),
         optional("context", Text, "Pins `xds.context` to this value."),
         optional("enabled", Flag, "Whether the user may log in. Default: true."),
+        optional("attributes", Named(&Either(&Text, &NAMES)), "Values that come before a claim or the directory."),
+    ],
+};
+
+pub static ATTRIBUTE: Section = Section {
+    noun: "user attribute",
+    named: true,
+    keys: &[
+        required("type", Text, "Its SQL type, such as `uuid` or `text[]`."),
+        optional("claim", Text, "The claim of a token that holds it, as a dotted path."),
+        optional("directory", Text, "The attribute of the user's entry in the directory that holds it."),
+        optional("set_by", NAMES, "The roles whose logins may `SET xds.attribute.name`."),
     ],
 };
 
@@ -99,11 +117,22 @@ pub static PRIVILEGE: Section = Section {
     named: true,
     keys: &[
         optional("tables", Named(&LEVEL), "A level for each table, or for `schema.*`."),
-        optional("fields", Named(&LEVEL), "A level for each `table.column`."),
+        optional("fields", Named(&Either(&LEVEL, &Record(&FIELD_GRANT))), "A grant for each `table.column`."),
         optional("entry_points", Named(&LEVEL), "A level for each entry point, which caps what it needs."),
         optional("server_methods", NAMES, "The server methods that may be called."),
         optional("code_permissions", List(&Kind::Choice(CodePermission::NAMES)), "Rights to the proxy's own features."),
         optional("run_as", NAMES, "With `RunAs`, the roles whose users may be acted for."),
+        optional("require_policy", Flag, "Its grants hold only on tables that a policy filters. Default: false."),
+    ],
+};
+
+pub static FIELD_GRANT: Section = Section {
+    noun: "field grant",
+    named: false,
+    keys: &[
+        required("level", LEVEL, "What it allows."),
+        optional("where", Text, "A SQL condition on the rows where it holds. A write must meet it before and after."),
+        optional("read", Flag, "False lets the field be written and not read. Default: true."),
     ],
 };
 
@@ -111,8 +140,13 @@ pub static POLICY: Section = Section {
     noun: "policy",
     named: true,
     keys: &[
-        required("primary_table", Text, "The table whose permitted rows the query returns."),
-        required("query", Text, "A SELECT whose first FROM item is the primary table."),
+        of_primary_table("primary_table", "The table whose permitted rows the query returns."),
+        of_primary_table("query", "A SELECT whose first FROM item is the primary table."),
+        optional("tables_with_column", Text, "In place of `primary_table`: every table that has this column."),
+        optional("where", Text, "With `tables_with_column`, in place of `query`: a SQL condition on one row."),
+        optional("new_rows", Text, "Checks new rows in place of `query` or `where`, and has the same form."),
+        optional("alternatives", Text, "A name. A row must pass only one of the applying policies that share it."),
+        optional("follow_foreign_keys", Flag, "Constrains each table whose foreign keys lead here. Default: false."),
         optional("constrained_table", Flag, "Whether the primary table itself is filtered. Default: true."),
         optional("constrained_tables", Named(&Record(&CONSTRAINED_TABLE)), "Tables related to the primary table."),
         optional("operation", Kind::Choice(Operation::NAMES), "The statements that it governs. Default: Select."),
@@ -153,6 +187,7 @@ pub static TABLE: Section = Section {
         optional("aos_validate", Record(&AOS_VALIDATE), "SQL conditions on one row."),
         optional("valid_time_state", Record(&VALID_TIME_STATE), "The columns that hold each row's period."),
         optional("configuration_key", Text, "While this key is off, the table is closed."),
+        optional("trusted", Flag, "A view that needs a grant, and reads its tables unfiltered. Default: false."),
     ],
 };
 
@@ -163,6 +198,7 @@ pub static FIELD: Section = Section {
         optional("aos_authorization", Flag, "Whether the field needs a grant of its own. Default: false."),
         optional("mask", Text, "A SQL expression that a user without the grant sees in place of NULL."),
         optional("configuration_key", Text, "While this key is off, the field reads as NULL and cannot be written."),
+        optional("ignore_unchanged", Flag, "Writing the value that the user reads changes nothing. Default: false."),
     ],
 };
 

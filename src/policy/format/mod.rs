@@ -20,6 +20,8 @@ pub struct Key {
     pub name: &'static str,
     pub kind: Kind,
     pub required: bool,
+    /// The keys with any of which it is not required after all.
+    pub unless: &'static [&'static str],
     pub doc: &'static str,
 }
 
@@ -34,6 +36,8 @@ pub enum Kind {
     /// A mapping whose keys are names that the author chooses.
     Named(&'static Kind),
     Record(&'static Section),
+    /// A single value of the first kind, or else a list or mapping of the second.
+    Either(&'static Kind, &'static Kind),
 }
 
 impl Section {

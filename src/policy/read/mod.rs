@@ -3,6 +3,7 @@
 //! A declaration with a mistake is still read to its end, and its name still counts, so that one run reports every
 //! mistake and none that only follows from another.
 
+mod attributes;
 mod expectations;
 mod governance;
 mod methods;
@@ -30,11 +31,12 @@ pub fn model(documents: &[Rc<Yaml>], every_file_read: bool, errors: &mut Vec<Dia
     let tables = reader.section("tables", &format::TABLE, Reader::table);
     let methods = reader.server_methods();
     let roles = reader.roles();
+    let attributes = reader.attributes();
     let constructs = reader.constructs();
     let context_strings = roles.values().filter_map(|role| role.context_string.as_deref()).collect();
     let policy = |reader: &mut Reader<'_>, record: Record<'_>| reader.policy(record, &context_strings, &constructs);
     Model {
-        users: reader.section("users", &format::USER, Reader::user),
+        users: reader.section("users", &format::USER, |reader, record| Some(reader.user(record, &attributes))),
         groups: reader.groups(),
         duties: reader.section("duties", &format::DUTY, Reader::duty),
         privileges: reader.section("privileges", &format::PRIVILEGE, |reader, record| {
@@ -52,6 +54,7 @@ pub fn model(documents: &[Rc<Yaml>], every_file_read: bool, errors: &mut Vec<Dia
         tests: reader.section("tests", &format::TEST, Reader::policy_test),
         silenced_advice: reader.silenced_advice(),
         server_methods: methods.into_model(),
+        attributes,
         roles,
         constructs,
         tables,
@@ -141,11 +144,17 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn query(&mut self, record: Record<'_>) -> Option<Sql> {
-        sql::query(record.text("query")?, self.errors)
+    fn query(&mut self, record: Record<'_>, key: &str) -> Option<Sql> {
+        sql::query(record.text(key)?, self.errors).inspect(|sql| self.check_questions(sql))
     }
 
     fn expression(&mut self, record: Record<'_>, key: &str) -> Option<Sql> {
-        sql::expression(record.text(key)?, self.errors)
+        sql::expression(record.text(key)?, self.errors).inspect(|sql| self.check_questions(sql))
+    }
+
+    /// Reports `key`, if `record` states it.
+    fn forbid(&mut self, record: Record<'_>, key: &str, fault: &str, help: &str) {
+        let error = |entry: &Entry| Diagnostic::error(format!("`{key}` {fault}")).at(&entry.key.place).help(help);
+        self.errors.extend(record.entry(key).map(error));
     }
 }

@@ -5,13 +5,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{Reader, Record};
 use crate::policy::format::{self, ContextType};
 use crate::policy::names::{DEFAULT_SCHEMA, Name, Unqualified};
-use crate::policy::{ConstrainedTable, Construct, Context, Diagnostic, Placed, Policy, TableName, cycles, sql};
+use crate::policy::{
+    ConstrainedTable, Construct, Context, Diagnostic, Operation, Placed, Policy, Sql, TableName, cycles, sql,
+};
+
+/// The part of a [`Policy`] that says which rows of which tables it permits.
+struct Rows {
+    primary_table: Placed<TableName>,
+    tables_with_column: Option<Placed<String>>,
+    query: Sql,
+    new_rows: Option<Sql>,
+    constrained_tables: Vec<ConstrainedTable>,
+}
 
 impl Reader<'_> {
     pub fn constructs(&mut self) -> BTreeMap<String, Construct> {
         let constructs = self.section::<Unqualified, _>("constructs", &format::CONSTRUCT, |reader, record| {
             let refresh_frequency = record.choice("refresh_frequency").unwrap_or_default();
-            Some(Construct { about: record.about(), query: reader.query(record)?, refresh_frequency })
+            Some(Construct { about: record.about(), query: reader.query(record, "query")?, refresh_frequency })
         });
         let constructs: BTreeMap<_, _> = constructs.into_iter().map(|(name, construct)| (name.0, construct)).collect();
 
@@ -30,6 +41,36 @@ impl Reader<'_> {
         context_strings: &BTreeSet<&str>,
         constructs: &BTreeMap<String, Construct>,
     ) -> Option<Policy> {
+        let rows = match ["tables_with_column", "where"].map(|key| record.entry(key)) {
+            [None, None] => self.by_primary_table(record, constructs),
+            _ => self.by_column(record),
+        };
+        let operation = record.choice("operation");
+        if matches!(operation, Some(Operation::Select | Operation::Delete)) || record.lacks("operation") {
+            let fault = format!("has no effect with `operation: {:?}`", operation.unwrap_or_default());
+            self.forbid(record, "new_rows", &fault, "that checks no new row; choose `Update` or `AllOperations`");
+        }
+        let context = self.context(record, context_strings);
+        let Rows { primary_table, tables_with_column, query, new_rows, constrained_tables } = rows?;
+        Some(Policy {
+            about: record.about(),
+            primary_table,
+            query,
+            constrained_table: record.flag("constrained_table").unwrap_or(true),
+            constrained_tables,
+            operation: operation.unwrap_or_default(),
+            context: context?,
+            use_not_exists_join: record.flag("use_not_exists_join").unwrap_or(false),
+            enabled: record.flag("enabled").unwrap_or(true),
+            policy_group: record.string("policy_group"),
+            alternatives: record.text("alternatives"),
+            new_rows,
+            tables_with_column,
+            follow_foreign_keys: record.flag("follow_foreign_keys").unwrap_or(false),
+        })
+    }
+
+    fn by_primary_table(&mut self, record: Record<'_>, constructs: &BTreeMap<String, Construct>) -> Option<Rows> {
         let primary_table = record.text("primary_table").and_then(|text| self.name::<TableName>(&text));
         if let Some(table) = primary_table.as_ref().filter(|table| table.schema == DEFAULT_SCHEMA)
             && let Some(construct) = constructs.get(&table.name)
@@ -38,23 +79,41 @@ impl Reader<'_> {
             let help = "start from a table of the database, and join the construct to it";
             self.errors.push(error.related(&construct.about.place, "the construct").help(help));
         }
-        let query = self.query(record);
-        if let Some(query) = &query {
+        let (query, new_rows) = (self.query(record, "query"), self.query(record, "new_rows"));
+        for query in query.iter().chain(&new_rows) {
             sql::policy_query::check(query, primary_table.as_ref(), self.errors);
         }
         let constrained_tables = self.constrained_tables(record, primary_table.as_deref());
-        let context = self.context(record, context_strings);
-        Some(Policy {
-            about: record.about(),
+        Some(Rows {
             primary_table: primary_table?,
+            tables_with_column: None,
             query: query?,
-            constrained_table: record.flag("constrained_table").unwrap_or(true),
+            new_rows,
             constrained_tables,
-            operation: record.choice("operation").unwrap_or_default(),
-            context: context?,
-            use_not_exists_join: record.flag("use_not_exists_join").unwrap_or(false),
-            enabled: record.flag("enabled").unwrap_or(true),
-            policy_group: record.string("policy_group"),
+        })
+    }
+
+    fn by_column(&mut self, record: Record<'_>) -> Option<Rows> {
+        let (condition, new_rows) = (self.expression(record, "where"), self.expression(record, "new_rows"));
+        if record.lacks("tables_with_column") {
+            let help = "name the column there, or write `primary_table` and `query` in place of `where`";
+            self.forbid(record, "where", "needs `tables_with_column`", help);
+        }
+        record.entry("tables_with_column")?;
+        if record.lacks("where") {
+            self.forbid(record, "tables_with_column", "needs `where`", "add the condition that a row must meet");
+        }
+        for key in ["primary_table", "query", "constrained_table", "constrained_tables"] {
+            let help = "such a policy has no primary table, and its condition is in `where`; remove one of the two";
+            self.forbid(record, key, "cannot stand beside `tables_with_column`", help);
+        }
+        let Placed { value: Unqualified(column), place } = self.name(&record.text("tables_with_column")?)?;
+        Some(Rows {
+            primary_table: place.holding(TableName { schema: String::new(), name: String::new() }),
+            tables_with_column: Some(place.holding(column)),
+            query: condition?,
+            new_rows,
+            constrained_tables: Vec::new(),
         })
     }
 

@@ -7,20 +7,22 @@ use super::methods::Methods;
 use super::{Reader, Record};
 use crate::policy::format::{self, Choice};
 use crate::policy::names::{DEFAULT_SCHEMA, GroupKey, Name};
+use crate::policy::yaml::{Entry, Value};
 use crate::policy::{
-    CodePermission, Diagnostic, Duty, FieldName, Group, Level, Placed, Privilege, Role, RoleAssignment,
-    SYSTEM_ADMINISTRATOR, Table, TableName, User, Verifier, cycles,
+    Attribute, CodePermission, Diagnostic, Duty, FieldGrant, FieldName, Group, Level, Placed, Privilege, Role,
+    RoleAssignment, SYSTEM_ADMINISTRATOR, Table, TableName, User, Verifier, cycles, sql,
 };
 
 impl Reader<'_> {
-    pub fn user(&mut self, record: Record<'_>) -> Option<User> {
-        Some(User {
+    pub fn user(&mut self, record: Record<'_>, attributes: &BTreeMap<String, Attribute>) -> User {
+        User {
             about: record.about(),
             roles: self.any_roles(record, "roles"),
             password: self.password(record),
             context: record.string("context"),
             enabled: record.flag("enabled").unwrap_or(true),
-        })
+            attributes: self.attribute_values(record, attributes),
+        }
     }
 
     fn password(&mut self, record: Record<'_>) -> Option<Verifier> {
@@ -81,18 +83,48 @@ impl Reader<'_> {
         tables: &BTreeMap<TableName, Table>,
         methods: &Methods,
     ) -> Privilege {
-        let fields = self.grants(record, "fields", "field");
+        let fields = self.each_once("field", record.named("fields"), |reader, entry| Some(reader.field_grant(entry)));
         for (field, _) in &fields {
             self.check_field_is_declared(field, tables);
+        }
+        let (whole, limited_fields): (Vec<_>, _) =
+            fields.into_iter().partition(|(_, grant)| grant.read && grant.condition.is_none());
+        for (field, _) in &limited_fields {
+            self.check_field_is_protected(field, tables);
         }
         Privilege {
             about: record.about(),
             tables: self.grants(record, "tables", "table"),
-            fields,
+            fields: whole.into_iter().map(|(field, grant)| (field, grant.level)).collect(),
+            limited_fields,
             entry_points: self.granted_entry_points(record),
             server_methods: record.list("server_methods").flat_map(|name| self.granted(&name, methods)).collect(),
             code_permissions: record.list("code_permissions").filter_map(|name| CodePermission::named(&name)).collect(),
             run_as: self.any_roles(record, "run_as"),
+            require_policy: record.flag("require_policy").unwrap_or(false),
+        }
+    }
+
+    fn field_grant(&mut self, entry: &Entry) -> FieldGrant {
+        if !matches!(entry.value.value, Value::Mapping(_)) {
+            return FieldGrant { level: level(entry), condition: None, read: true };
+        }
+        let record = Record::new(&format::FIELD_GRANT, entry);
+        let (level, read) = (record.choice("level"), record.flag("read").unwrap_or(true));
+        if level == Some(Level::Read) && !read {
+            let help = "to let the field be written and not read, grant `Update` or `Create`";
+            self.forbid(record, "read", "leaves nothing of `level: Read`", help);
+        }
+        FieldGrant { level: level.unwrap_or_default(), condition: self.expression(record, "where"), read }
+    }
+
+    /// On a field that is open to all, the limits of a grant would hold nobody back.
+    fn check_field_is_protected(&mut self, field: &Placed<FieldName>, tables: &BTreeMap<TableName, Table>) {
+        let declared = tables.get(&field.table).and_then(|table| table.fields.get(&field.column));
+        if let Some(open) = declared.filter(|declared| !declared.aos_authorization) {
+            let error =
+                Diagnostic::error("`where` and `read` limit only a grant on a protected field").at(&field.place);
+            self.errors.push(error.related(&open.about.place, "the field").help("give it `aos_authorization: true`"));
         }
     }
 
@@ -102,9 +134,7 @@ impl Reader<'_> {
         key: &str,
         noun: &str,
     ) -> Vec<(Placed<N>, Level)> {
-        self.each_once(noun, record.named(key), |_, entry| {
-            Some(entry.value.text().and_then(|level| Level::named(&level)).unwrap_or_default())
-        })
+        self.each_once(noun, record.named(key), |_, entry| Some(level(entry)))
     }
 
     /// A grant on a field that nothing closes suggests a protection that is not there.
@@ -124,7 +154,11 @@ impl Reader<'_> {
 
     pub fn role_assignment(&mut self, record: Record<'_>) -> Option<RoleAssignment> {
         let role = self.declared_role(record, "role", "give it to a user by name, under `users`");
-        let query = self.query(record);
+        let query = record.text("query").and_then(|text| sql::query(text, self.errors));
+        for question in query.iter().flat_map(sql::questions) {
+            let error = Diagnostic::error(format!("a role assignment cannot use `xds.{}`", question.function));
+            self.errors.push(error.at(&question.place).help("its query runs once for all users, and nobody is acting"));
+        }
         let every = record.text("every")?;
         let Some(every) = duration(&every) else {
             let error = Diagnostic::error(format!("`{}` is not an interval", every.value)).at(&every.place);
@@ -146,7 +180,7 @@ impl Reader<'_> {
     }
 
     /// A list of roles, the built-in one included.
-    fn any_roles(&mut self, record: Record<'_>, key: &str) -> Vec<Placed<String>> {
+    pub fn any_roles(&mut self, record: Record<'_>, key: &str) -> Vec<Placed<String>> {
         let roles: Vec<_> = record.list(key).collect();
         for role in roles.iter().filter(|role| role.value != SYSTEM_ADMINISTRATOR) {
             self.refer(role, "roles", "role", Some(SYSTEM_ADMINISTRATOR));
@@ -165,6 +199,10 @@ impl Reader<'_> {
         }
         Some(role)
     }
+}
+
+fn level(grant: &Entry) -> Level {
+    grant.value.text().and_then(|level| Level::named(&level)).unwrap_or_default()
 }
 
 fn duration(text: &str) -> Option<Duration> {

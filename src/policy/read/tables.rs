@@ -10,11 +10,18 @@ impl Reader<'_> {
         let fields = self.each_once::<Unqualified, _>("field", record.named("fields"), |reader, entry| {
             Some(reader.field(Record::new(&format::FIELD, entry)))
         });
+        let trusted = record.entry("trusted").filter(|_| record.flag("trusted") == Some(true));
+        let aos_authorization = record.choice("aos_authorization");
+        if trusted.is_some() && aos_authorization.is_some_and(|it| it != AosAuthorization::CreateReadUpdateDelete) {
+            let help = "a trusted view needs a grant for everything; remove this key";
+            self.forbid(record, "aos_authorization", "cannot open a trusted view", help);
+        }
         let validation = record.record("aos_validate", &format::AOS_VALIDATE);
         let mut condition = |key| self.expression(validation?, key);
         Some(Table {
             about: record.about(),
-            aos_authorization: record.choice("aos_authorization"),
+            aos_authorization,
+            trusted: trusted.map(|entry| entry.key.place.clone()),
             fields: fields.into_iter().map(|(name, field)| (name.value.0, field)).collect(),
             aos_validate: AosValidate {
                 read: condition("read"),
@@ -35,7 +42,13 @@ impl Reader<'_> {
             let error = Diagnostic::error("a `mask` needs `aos_authorization: true`").at(&mask.key.place);
             self.errors.push(error.help("add it; without it everyone reads the field as it is"));
         }
+        let ignore_unchanged = record.flag("ignore_unchanged").unwrap_or(false);
+        if ignore_unchanged && (closed == Some(false) || record.lacks("aos_authorization")) {
+            let help = "add it; without it everyone reads and writes the field as it is";
+            self.forbid(record, "ignore_unchanged", "needs `aos_authorization: true`", help);
+        }
         Field {
+            ignore_unchanged,
             about: record.about(),
             aos_authorization: closed.unwrap_or(false),
             mask: self.expression(record, "mask"),

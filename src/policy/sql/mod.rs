@@ -7,7 +7,7 @@ mod syntax;
 use super::{Diagnostic, Place, Placed, Sql, locate};
 use crate::sql::ast::Token;
 use crate::sql::{Kind, Node, SyntaxError, parse_expression, parse_statement};
-pub use outline::unqualified_tables;
+pub use outline::{questions, unqualified_tables};
 
 /// A SELECT.
 pub fn query(scalar: Placed<String>, errors: &mut Vec<Diagnostic>) -> Option<Sql> {

@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use super::place_at;
-use crate::policy::{Placed, Sql};
-use crate::sql::fields::{serialized, walk, words};
+use crate::policy::{Place, Placed, Sql};
+use crate::sql::fields::{items, serialized, walk, words};
 use crate::sql::{Node, Uses};
 
 /// The built-in aggregates whose calls look like any other. The catalog knows the rest.
@@ -55,6 +55,36 @@ pub fn unqualified_tables(sql: &Sql, wanted: impl Fn(&str) -> bool) -> Vec<Place
     found.dedup_by(|later, first| later.0 == first.0);
     found.retain(|(name, _)| wanted(name));
     found.into_iter().map(|(name, location)| place_at(sql, location).holding(name)).collect()
+}
+
+/// A call of `xds.attribute` or `xds.has_role`.
+pub struct Question {
+    pub function: &'static str,
+    pub place: Place,
+    /// Its argument, if that is one string literal and the call has nothing else.
+    pub name: Option<Placed<String>>,
+}
+
+pub fn questions(sql: &Sql) -> Vec<Question> {
+    let mut found = Vec::new();
+    walk(&serialized(&sql.tree), &mut |key, call| {
+        let function = match (key, &words(call, "funcname")[..]) {
+            ("FuncCall", ["xds", "attribute"]) => "attribute",
+            ("FuncCall", ["xds", "has_role"]) => "has_role",
+            _ => return true,
+        };
+        let is_plain = !is_aggregate(call) && !is_set(call, "over") && !is_set(call, "func_variadic");
+        let literal = match items(call, "args") {
+            [argument] if is_plain => argument.pointer("/node/AConst"),
+            _ => None,
+        };
+        let name = literal.and_then(|literal| {
+            Some(place_at(sql, location(literal)).holding(literal.pointer("/val/Sval/sval")?.as_str()?.to_owned()))
+        });
+        found.push(Question { function, place: place_at(sql, location(call)), name });
+        true
+    });
+    found
 }
 
 fn is_aggregate(call: &Value) -> bool {

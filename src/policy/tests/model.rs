@@ -108,7 +108,9 @@ fn tokens_are_found_in_every_style_of_scalar() {
 fn the_schema_has_the_format() {
     let schema = json_schema();
     let policy = &schema["definitions"]["policy"];
-    assert_eq!(policy["required"], serde_json::json!(["primary_table", "query", "context_type"]));
+    assert_eq!(policy["required"], serde_json::json!(["context_type"]));
+    let either = serde_json::json!([{"required": ["query"]}, {"required": ["tables_with_column", "where"]}]);
+    assert_eq!(policy["allOf"][1]["oneOf"], either);
     assert_eq!(policy["properties"]["operation"]["anyOf"][0]["enum"][5], "AllOperations");
     assert_eq!(policy["additionalProperties"], false);
     assert!(schema["definitions"]["constrained_table"]["properties"]["label"]["description"].is_string());
