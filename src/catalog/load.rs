@@ -52,6 +52,7 @@ async fn read(client: &mut Client, locked: Locked<'_>) -> Result<Catalog, Error>
         (include_str!("queries/triggers.sql"), trigger),
         (include_str!("queries/types.sql"), data_type),
         (include_str!("queries/functions.sql"), function),
+        (include_str!("queries/members.sql"), extensions::member),
         (include_str!("queries/versions.sql"), definitions::version),
         (include_str!("queries/operators.sql"), operator),
         (include_str!("queries/casts.sql"), cast),

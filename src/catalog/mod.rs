@@ -2,6 +2,7 @@
 
 mod collation;
 mod definitions;
+mod extensions;
 pub(crate) mod formats;
 mod load;
 mod made;
@@ -42,6 +43,7 @@ pub struct Catalog {
     relations: Named<Relation>,
     types: Named<Type>,
     functions: Named<Function>,
+    members: extensions::Members,
     operators: HashMap<String, Vec<Operator>>,
     /// The symbol of each, and its place among those of that symbol.
     operator_places: HashMap<Oid, (String, usize)>,

@@ -2,11 +2,13 @@
 
 mod body;
 mod builtin;
+mod extension;
 mod plpgsql;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 
+use self::body::Body;
 use crate::access::{Command, Rights, is_readable_catalog};
 use crate::catalog::types::OPAQUE;
 use crate::catalog::{Catalog, Coercion, FIRST_USER_OID, Function, Oid, Relation, SearchPath, TypeKind};
@@ -196,11 +198,15 @@ impl<'a> Judge<'a> {
                 || function.search_path.is_some();
             return if is_settled { Ok(()) } else { self.inspect_body(function, rule) };
         }
-        let is_inspectable = function.language == "sql" || function.is_compiled();
-        if is_inspectable && self.inspect_body(function, BodyRule::NoTables).is_ok() {
-            return Ok(());
-        }
         let method = self.rights.server_method(function).map(|(_, method)| method);
+        // An entry under `server_methods` keeps PL/pgSQL, or a listed function, to those who are granted it.
+        let is_reserved =
+            method.is_some() && (function.language == "plpgsql" || extension::is_listed(self.catalog, function));
+        let doubt = match (!is_reserved).then(|| self.inspect_body(function, BodyRule::NoTables)) {
+            Some(Ok(())) => return Ok(()),
+            Some(Err(refusal)) if !function.is_compiled() => format!(" ({})", refusal.message),
+            _ => String::new(),
+        };
         let is_granted = method.is_some() && (rule == BodyRule::Readable || self.rights.is_granted(function));
         match method.filter(|_| is_granted) {
             Some(method) if !method.checked => {
@@ -219,8 +225,10 @@ impl<'a> Judge<'a> {
             None => Err(Refusal::denied(
                 format!("permission denied for function {}", self.signature(function)),
                 match method {
-                    Some(_) => "Give one of the user's roles a privilege that lists it under `server_methods`.",
-                    None => "It could read any table. Declare it under `server_methods`, and grant it in a privilege.",
+                    Some(_) => "Give one of the user's roles a privilege that lists it under `server_methods`.".into(),
+                    None => format!(
+                        "It could read any table{doubt}. Declare it under `server_methods`, and grant it in a privilege."
+                    ),
                 },
             )),
         }
@@ -262,24 +270,26 @@ impl<'a> Judge<'a> {
 
     pub fn inspect_body(&self, function: &'a Function, rule: BodyRule) -> Refusable<()> {
         self.anchors.borrow_mut().add_function(function);
-        let mut statements = body::statements(function).map_err(|why| {
+        let is_listed = rule == BodyRule::NoTables && extension::is_listed(self.catalog, function);
+        let body = Body::of(function, is_listed).map_err(|why| {
             let hint = match rule {
                 BodyRule::PathFree => "give the function `SET search_path`",
                 _ => "Only a server method with `checked: false` can run it.",
             };
             Refusal::denied(format!("xds cannot tell which tables {} touches: {why}", self.signature(function)), hint)
         })?;
-        // In PL/pgSQL a name can be a variable of any type.
-        let known = |oid| if function.language == "sql" && !self.catalog.is_polymorphic(oid) { oid } else { OPAQUE };
-        let parameters: Vec<_> = function.parameters.iter().map(|(name, oid)| (name.clone(), known(*oid))).collect();
+        let parameters = body.parameters(self.catalog, function);
         let path = match (&function.search_path, self.entered.borrow().last()) {
             (Some(setting), _) => SearchPath::new(setting, self.catalog),
             (None, Some((_, path))) => path.clone(),
             (None, None) => self.environment.path.clone(),
         };
-        let parts: Vec<_> =
+        let mut needs: Vec<_> =
             function.parts.iter().filter(|&&part| part != 0).map(|&part| Need::Function(part)).collect();
-        self.inspect((function.oid, path), (&function.name, &parameters), &mut statements, parts, rule)
+        if rule == BodyRule::NoTables {
+            needs.extend(body.implicit_needs(self.catalog, function)?);
+        }
+        self.inspect((function.oid, path), (&function.name, &parameters), &mut { body.statements }, needs, rule)
     }
 
     /// Making a value of a domain runs its constraints.

@@ -1,5 +1,7 @@
 //! The SQL inside a PL/pgSQL function.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use super::body::body_text;
@@ -7,46 +9,95 @@ use crate::rewrite::Tokens;
 use crate::sql::ast::Token;
 use crate::sql::{Kind, Node, parse_statement, split_name};
 
+/// What is known of a function's variables.
+#[derive(Default)]
+pub struct Variables {
+    /// Those of the parameters too.
+    names: Vec<String>,
+    /// Every word of the body. The library loses the types of variables, and their names are among these.
+    pub words: BTreeSet<String>,
+    /// It names a field of a record.
+    pub name_fields: bool,
+    /// It can run a portal of the client's, or end the transaction, unseen by the proxy.
+    pub reach_the_session: bool,
+}
+
+impl Variables {
+    /// Whether a parameter's name can mean something else.
+    pub fn may_hide(&self, name: &str) -> bool {
+        self.words.contains("alias")
+            || self.words.contains("variable_conflict")
+            || self.names.iter().filter(|known| *known == name).count() > 1
+    }
+}
+
 /// Every statement and expression of the function that `definition` creates, or why some of them cannot be seen.
-pub fn statements(definition: &str) -> Result<Vec<Node>, String> {
+pub fn read(definition: &str) -> Result<(Vec<Node>, Variables), String> {
     let Some(Kind::CreateFunctionStmt(create)) = parse_statement(definition).map_err(|error| error.0)?.node else {
         return Err("it has no definition".into());
     };
     let body = Tokens::unbounded(body_text(&create.options).ok_or("it has no body")?).map_err(|error| error.0)?;
-    let mut found = Vec::new();
-    collect(&pg_query::parse_plpgsql(definition).map_err(|error| error.to_string())?, &body, &mut found)?;
-    Ok(found)
+    let tree = pg_query::parse_plpgsql(&simplified(definition)?).map_err(|error| error.to_string())?;
+    let texts = BTreeSet::from_iter(body.code().map(|(_, range)| body.slice(range)));
+    let words = texts.into_iter().filter_map(split_name).flatten().collect();
+    let mut reader = Reader { body, statements: Vec::new(), variables: Variables { words, ..Variables::default() } };
+    reader.collect(&tree)?;
+    Ok((reader.statements, reader.variables))
 }
 
-fn collect(value: &Value, body: &Tokens, found: &mut Vec<Node>) -> Result<(), String> {
-    let fields = match value {
-        Value::Array(items) => return items.iter().try_for_each(|item| collect(item, body, found)),
-        Value::Object(fields) => fields,
-        _ => return Ok(()),
-    };
-    for (key, inner) in fields {
-        let text = |field| inner.get(field).and_then(Value::as_str).unwrap_or_default();
-        match key.as_str() {
-            "PLpgSQL_stmt_dynexecute" | "PLpgSQL_stmt_dynfors" | "dynquery" => return Err("it runs dynamic SQL".into()),
-            "PLpgSQL_rec" if has_initial_value(body, text("refname")) => {
-                return Err(format!("the record {} gets a value where it is declared", text("refname")));
-            }
-            "PLpgSQL_expr" => {
-                let mode = inner.get("parseMode").and_then(Value::as_i64).and_then(|mode| i32::try_from(mode).ok());
-                let parsed = pg_query::parse(text("query"), mode.unwrap_or(0)).map_err(|error| error.to_string())?;
-                found.extend(
-                    parsed
-                        .protobuf
-                        .stmts
-                        .into_iter()
-                        .filter_map(|statement| statement.stmt)
-                        .map(|statement| *statement),
-                );
-            }
-            _ => collect(inner, body, found)?,
+/// The library fails on VARIADIC, and on a type in a schema other than `pg_catalog` and `public`. This takes both out of
+/// the signature. The body is one token, and stays as it is.
+fn simplified(definition: &str) -> Result<String, String> {
+    let (tokens, mut kept) = (Tokens::unbounded(definition).map_err(|error| error.0)?, Vec::new());
+    for (kind, range) in tokens.code() {
+        match kind {
+            Token::Ascii46 => drop(kept.pop()),
+            Token::Variadic => {}
+            _ => kept.push(tokens.slice(range)),
         }
     }
-    Ok(())
+    Ok(kept.join(" "))
+}
+
+struct Reader<'t> {
+    body: Tokens<'t>,
+    statements: Vec<Node>,
+    variables: Variables,
+}
+
+impl Reader<'_> {
+    fn collect(&mut self, value: &Value) -> Result<(), String> {
+        let fields = match value {
+            Value::Array(items) => return items.iter().try_for_each(|item| self.collect(item)),
+            Value::Object(fields) => fields,
+            _ => return Ok(()),
+        };
+        for (key, inner) in fields {
+            let text = |field| inner.get(field).and_then(Value::as_str).unwrap_or_default();
+            match key.strip_prefix("PLpgSQL_").unwrap_or_default() {
+                kind if key == "dynquery" || kind.starts_with("stmt_dyn") => return Err("it runs dynamic SQL".into()),
+                "rec" if has_initial_value(&self.body, text("refname")) => {
+                    return Err(format!("the record {} gets a value where it is declared", text("refname")));
+                }
+                "expr" => self.expression(text("query"), inner.get("parseMode"))?,
+                "var" | "rec" => self.variables.names.push(text("refname").into()),
+                "recfield" => self.variables.name_fields = true,
+                "stmt_open" | "stmt_forc" | "stmt_fetch" | "stmt_close" | "stmt_commit" | "stmt_rollback" => {
+                    self.variables.reach_the_session = true
+                }
+                _ => {}
+            }
+            self.collect(inner)?;
+        }
+        Ok(())
+    }
+
+    fn expression(&mut self, text: &str, mode: Option<&Value>) -> Result<(), String> {
+        let mode = mode.and_then(Value::as_i64).and_then(|mode| i32::try_from(mode).ok());
+        let parsed = pg_query::parse(text, mode.unwrap_or(0)).map_err(|error| error.to_string())?;
+        self.statements.extend(parsed.protobuf.stmts.into_iter().filter_map(|it| it.stmt).map(|it| *it));
+        Ok(())
+    }
 }
 
 /// The library leaves a record's initial value out of its tree, so this looks for `name type := …` in the text.
