@@ -45,6 +45,7 @@ async fn read(client: &mut Client, locked: Locked<'_>) -> Result<Catalog, Error>
         (include_str!("queries/schemas.sql"), schema),
         (include_str!("queries/relations.sql"), relation),
         (include_str!("queries/columns.sql"), columns),
+        (include_str!("queries/dropped.sql"), dropped::gaps),
         (include_str!("queries/constraints.sql"), constraint),
         (include_str!("queries/indexes.sql"), index),
         (include_str!("queries/keys.sql"), key),

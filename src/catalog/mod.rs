@@ -2,6 +2,7 @@
 
 mod collation;
 mod definitions;
+mod dropped;
 mod extensions;
 pub(crate) mod formats;
 mod load;
@@ -41,6 +42,7 @@ pub struct Catalog {
     schemas: HashMap<String, bool>,
     extension_schemas: BTreeSet<String>,
     relations: Named<Relation>,
+    gaps: dropped::Gaps,
     types: Named<Type>,
     functions: Named<Function>,
     members: extensions::Members,

@@ -28,6 +28,7 @@ pub struct Environment {
     pub(super) generate_only: bool,
     pub(super) pinned_context: Option<String>,
     pub(super) fills: Fills,
+    pub(super) holdings: super::privilege::Holdings,
     pub temporary: Arc<TemporaryTables>,
     /// Set if the settings hold what the login may not have. Then only a statement that can mend them runs.
     pub fault: Option<Refusal>,
@@ -80,6 +81,7 @@ impl Environment {
             generate_only: settings.generate_only,
             pinned_context: pinned.map(Into::into),
             fills,
+            holdings: Default::default(),
             temporary: Arc::default(),
             fault,
             digest,

@@ -16,6 +16,7 @@ mod enforced;
 mod environment;
 mod generate;
 mod pipeline;
+mod privilege;
 mod probe;
 mod refusal;
 mod restrict;

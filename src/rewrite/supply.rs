@@ -3,9 +3,10 @@
 use super::bind::{Attribute, Supplied, Supplier};
 use super::rule::constant_rows;
 use super::setting::Setter;
-use super::{Environment, Refusable, predicate_text};
+use super::{Environment, Refusable, predicate_text, privilege};
 use crate::access::{Condition, Test};
 use crate::catalog::types::TEXT;
+use crate::catalog::{Oid, Relation};
 use crate::policy::Context;
 use crate::sql::{Node, ast, build};
 
@@ -24,6 +25,14 @@ impl Supplier for Setter<'_> {
 
     fn relation(&mut self, schema: &str, name: &str) -> Refusable<Option<Supplied>> {
         Ok(((schema, name) == ("xds", "policies")).then(|| Supplied::Query(policies(self.environment).into())))
+    }
+
+    fn answer(&mut self, call: &ast::FuncCall, types: &[Oid]) -> Refusable<Option<Node>> {
+        privilege::answer(self.environment, call, types)
+    }
+
+    fn narrowed(&mut self, view: &Relation) -> Option<ast::SelectStmt> {
+        privilege::narrowed(self.environment, view)
     }
 
     fn relies_on(&mut self, operand: &Node) {

@@ -31,7 +31,7 @@ impl Binder<'_, '_> {
                 },
                 None => binder.syntax(node),
             },
-            _ => binder.syntax(node),
+            _ => binder.syntax(node).and_then(|bound| binder.answered(node, bound)),
         })
     }
 

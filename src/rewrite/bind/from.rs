@@ -130,7 +130,12 @@ impl<'a> Binder<'a, '_> {
     }
 
     /// Adds a source that is no relation, and brings it into scope. `columns` is `None` if they are not known.
-    fn derived(&mut self, name: &str, alias: Option<&ast::Alias>, columns: Option<Vec<Attribute>>) -> SourceId {
+    pub(super) fn derived(
+        &mut self,
+        name: &str,
+        alias: Option<&ast::Alias>,
+        columns: Option<Vec<Attribute>>,
+    ) -> SourceId {
         let (name, aliases) = alias.map_or((name, &[][..]), |alias| (&alias.aliasname, &alias.colnames));
         let unknown = Attribute { name: String::new(), type_oid: OPAQUE, collation: Collation::Unknown };
         self.require_aliases(name, aliases.len(), columns.as_ref().map_or(usize::MAX, Vec::len));
@@ -165,6 +170,9 @@ impl<'a> Binder<'a, '_> {
             query.references += 1;
             let (id, columns) = (query.id, query.columns.clone());
             return Ok(Member::With(self.derived(&name, alias.as_ref(), columns), id));
+        }
+        if let Some(member) = self.narrowed(range)? {
+            return Ok(member);
         }
         let supplied = if self.views.is_empty() { self.supplier.relation(&range.schemaname, &name)? } else { None };
         let member = match supplied {
@@ -309,7 +317,7 @@ impl<'a> Binder<'a, '_> {
         let (name, alias, columns, scalar) = match &mut entry.node {
             Some(Kind::RangeFunction(entry)) => {
                 let name = written.first().cloned().unwrap_or_default();
-                if name == "user_id" || name == "flush_constructs" {
+                if name == "user_id" || name == "flush_constructs" || name.ends_with("_privilege") {
                     // What has taken the place of the proxy's own function has another name.
                     entry.alias.get_or_insert_with(|| ast::Alias { aliasname: name.clone(), colnames: Vec::new() });
                 }

@@ -2,6 +2,7 @@
 //!
 //! It knows no rights. What the statement touches is only listed, as [`Demand`]s.
 
+mod asking;
 mod change;
 mod demand;
 mod expression;
@@ -66,6 +67,14 @@ pub trait Supplier {
     }
     /// Hears of an operand that, if it is a literal, no other may replace in a cached rewrite.
     fn relies_on(&mut self, _operand: &Node) {}
+    /// What takes the place of a call, with arguments of these types, that asks for a privilege.
+    fn answer(&mut self, _call: &ast::FuncCall, _types: &[Oid]) -> Refusable<Option<Node>> {
+        Ok(None)
+    }
+    /// What takes the place of a view that lists what the user has a right on.
+    fn narrowed(&mut self, _view: &Relation) -> Option<ast::SelectStmt> {
+        None
+    }
     /// Sees, and may change, each call of `set_config`.
     fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()>;
 }
