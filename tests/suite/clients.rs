@@ -1,10 +1,12 @@
 //! Real programs and drivers, each as ann. Those in `tests/clients/` hold their own assertions.
 
-use std::env;
 use std::path::PathBuf;
 use std::process::Command;
+use std::{env, fs};
 
-use crate::stage::{Client, Databases, Proxy, SERVICE, cluster, hidden_values, project, run, superuser};
+use postgres_protocol::password::scram_sha_256;
+
+use crate::stage::{Client, Database, Databases, Proxy, SERVICE, cluster, hidden_values, project, run, superuser};
 
 /// Returns the output of a program that must succeed.
 #[track_caller]
@@ -45,10 +47,16 @@ fn driver(command: Command) {
     as_ann(command, &Databases::new().serve(&["sales.yaml"]), "");
 }
 
-fn python(file: &str) {
+fn python(arguments: &[&str]) -> Command {
     let python = project("target/clients/python/bin/python");
     assert!(python.exists(), "scripts/install-clients has not run");
-    driver(command(python, &[file]));
+    command(python, &[&["-B"], arguments].concat())
+}
+
+fn node(file: &str) -> Command {
+    let mut node = command("node", &[file]);
+    node.env("NODE_PATH", project("target/clients/node_modules"));
+    node
 }
 
 #[test]
@@ -92,29 +100,50 @@ fn pg_dump_makes_a_filtered_dump_that_restores() {
 
 #[test]
 fn psycopg() {
-    python("with_psycopg.py");
+    driver(python(&["with_psycopg.py"]));
 }
 
 #[test]
 fn asyncpg() {
-    python("with_asyncpg.py");
+    driver(python(&["with_asyncpg.py"]));
 }
 
 #[test]
 fn sqlalchemy() {
-    python("with_sqlalchemy.py");
+    driver(python(&["with_sqlalchemy.py"]));
 }
 
 #[test]
 fn psqlodbc() {
-    python("with_odbc.py");
+    driver(python(&["with_odbc.py"]));
 }
 
 #[test]
 fn node_postgres() {
-    let mut node = command("node", &["with_node.cjs"]);
-    node.env("NODE_PATH", project("target/clients/node_modules"));
-    driver(node);
+    driver(node("with_node.cjs"));
+}
+
+#[test]
+fn drizzle() {
+    driver(node("with_drizzle.cjs"));
+}
+
+#[test]
+fn django() {
+    let administrator = format!(
+        "version: 1\nusers:\n  admin: {{roles: [SystemAdministrator], password: {}}}\n",
+        scram_sha_256(b"admin-pw")
+    );
+    let database = Database::empty();
+    let proxy = database.serve(&administrator, &[]).unwrap();
+    succeed(python(&["with_django.py", "install"]), proxy.port, "admin", &proxy.database, "");
+    let rules = fs::read_to_string(project("tests/clients/shop/policies.yaml")).unwrap();
+    proxy.await_log("reloaded", || proxy.policies.write("shop.yaml", &rules));
+    as_ann(python(&["with_django.py", "work"]), &proxy, "");
+    as_ann(python(&["with_django.py", "work", "--server-side-binding"]), &proxy, "");
+    let hidden = "SELECT iban, status, qty FROM shop_customer c JOIN shop_order o ON o.customer_id = c.id \
+                  JOIN shop_line l ON l.order_id = o.id WHERE keeper = 'bob'";
+    assert_eq!(database.owner().run(hidden), "SECRET3|SECRET6|77");
 }
 
 #[test]

@@ -1,0 +1,1 @@
+"""A Django application, which with_django.py runs."""
