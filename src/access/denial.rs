@@ -4,6 +4,8 @@ use crate::catalog::Relation;
 use crate::policy::Level;
 
 const CLOSED: &str = " is closed, because ";
+const UNDECIDED_REMEDY: &str = "State the table's relation under the policy's `constrained_tables`, or correct the \
+                                schema. A table that the policy no longer covers opens when the files are loaded again.";
 const RUN_AS: &str = "permission denied to act for user";
 
 /// Why a user may not do something, and what would allow it.
@@ -20,6 +22,22 @@ impl Denial {
 
     pub(super) fn of_table(relation: &Relation, needed: Level) -> Self {
         Self::missing("table", &relation.name.to_string(), needed)
+    }
+
+    /// A privilege would grant what is needed, if a policy filtered the table.
+    pub(super) fn of_unfiltered(relation: &Relation) -> Self {
+        Self::new(
+            format!(
+                "permission denied for table {}: its grant requires a policy, and none filters it for you",
+                relation.name
+            ),
+            "Add a policy on the table that filters reads, or grant it by a privilege without `require_policy`.",
+        )
+    }
+
+    /// The proxy cannot tell which rows of `relation` a policy permits.
+    pub(super) fn undecided(relation: &Relation, policy: &str, cause: &str) -> Self {
+        Self::closed(relation, &format!("policy {policy} cannot be applied: {cause}"), UNDECIDED_REMEDY)
     }
 
     /// `noun` is `table` or `field`.

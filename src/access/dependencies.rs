@@ -1,10 +1,10 @@
 //! What each rule depends on besides its own text: native row security, and the client's settings.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::Subject;
 use super::reading::{Reader, Reading, Sway, TableRead};
-use crate::catalog::Catalog;
+use super::{Constraint, Subject};
+use crate::catalog::{Catalog, Oid};
 use crate::policy::{ConstrainedTable, Model, Place, Policy, TableName};
 use crate::sql::identifier;
 
@@ -23,7 +23,7 @@ pub(crate) struct Layering<'a> {
 }
 
 impl Dependencies {
-    pub(super) fn new(model: &Model, catalog: &Catalog) -> Self {
+    pub fn new(model: &Model, catalog: &Catalog, constraints: &HashMap<Oid, Vec<Constraint>>) -> Self {
         let mut all = BTreeMap::new();
         let mut add = |subject, place: &Place, read: &dyn Fn(&mut Reader)| {
             let mut reader = Reader::new(model, catalog);
@@ -31,7 +31,11 @@ impl Dependencies {
             all.insert(subject, (reader.found, place.clone()));
         };
         for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
-            add(Subject::Policy(name.clone()), &policy.about.place, &|reader| read_policy(reader, policy));
+            add(Subject::Policy(name.clone()), &policy.about.place, &|reader| {
+                let own = constraints.values().flatten().filter(|it| policy.follow_foreign_keys && it.policy == *name);
+                let passed = own.flat_map(Constraint::first_steps).filter_map(|step| catalog.relation(step.parent));
+                read_policy(reader, policy, passed.map(|table| &table.name))
+            });
         }
         for (name, table) in &model.tables {
             add(Subject::Table(name.clone()), &table.about.place, &|reader| {
@@ -77,9 +81,11 @@ impl Dependencies {
     }
 }
 
-fn read_policy(reader: &mut Reader, policy: &Policy) {
+/// `passed` are the tables that its followed keys lead through.
+fn read_policy<'a>(reader: &mut Reader, policy: &Policy, passed: impl Iterator<Item = &'a TableName>) {
     let sway = if policy.use_not_exists_join { Sway::Widens } else { Sway::Narrows };
     policy.queries().for_each(|query| reader.sql(&query.tree, sway));
+    passed.for_each(|table| reader.table(table, sway));
     let mut open: Vec<&ConstrainedTable> = policy.constrained_tables.iter().collect();
     while let Some(node) = open.pop() {
         node.relation.iter().for_each(|relation| reader.sql(&relation.tree, sway));

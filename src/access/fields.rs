@@ -32,7 +32,7 @@ impl Rights {
         let is_it = |field: &FieldName| field.table == table.name && field.column == column;
         let mut everywhere = (whole.level >= needed).then(|| whole.by_period.reaching(needed));
         let mut limited = Vec::new();
-        for (privilege, cap) in self.privileges() {
+        for (privilege, cap) in self.privileges_on(table) {
             for (_, grant) in privilege.limited_fields.iter().filter(|(field, _)| is_it(field)) {
                 let periods = cap.reaching(needed);
                 match &grant.condition {

@@ -1,5 +1,6 @@
 //! A model and a catalog to [`Rights`]: what one user may do in one context. Nothing here does I/O.
 
+mod alternatives;
 mod chain;
 mod command;
 mod denial;
@@ -7,6 +8,7 @@ mod dependencies;
 mod doubts;
 mod entry_points;
 mod fields;
+mod following;
 mod keys;
 mod levels;
 mod needs;
@@ -22,8 +24,10 @@ mod system;
 mod trim;
 
 pub use chain::{Constraint, Link, Step};
+pub(crate) use chain::{Followed, Shape};
 pub use command::Command;
 pub use denial::Denial;
+pub(crate) use dependencies::Dependencies;
 pub(crate) use doubts::Doubt;
 pub use entry_points::{EntryPoints, Opened};
 pub(crate) use fields::FIELD_GRANT;

@@ -1,6 +1,6 @@
 //! For each command on a table: which grant it needs, which rules filter its rows, and which check them.
 
-use super::{Command, Constraint, Denial, Doubt, Periods, Properties, Rights, Subject, Trim};
+use super::{Command, Constraint, Denial, Doubt, Periods, Properties, Rights, Shape, Subject, Trim};
 use crate::catalog::{Oid, Relation, RelationKind};
 use crate::policy::{AosAuthorization, CodePermission, Level, Policy, Sql, Table, ValidTimeState};
 
@@ -64,7 +64,8 @@ impl Rights {
         let reaches_children =
             with_children && (command != Command::Insert || relation.kind == RelationKind::Partitioned);
         let family = if reaches_children { self.rules.catalog.family(relation) } else { Vec::new() };
-        for child in family.into_iter().skip(1) {
+        let children = family.get(1..).unwrap_or_default();
+        for &child in children {
             let own = self.own_restrictions(child, command, assigned)?;
             let trimmed = |table| self.trimmed(table).into_iter().map(|trim| trim.table.oid).collect::<Vec<_>>();
             let inherited =
@@ -78,9 +79,11 @@ impl Rights {
             adopt(&mut all.old_row_checks, own.old_row_checks, child.oid);
             adopt(&mut all.new_row_checks, own.new_row_checks, child.oid);
         }
+        self.add_alternatives(relation, children, command, &mut all);
         Ok(all)
     }
 
+    /// Without the sets of alternatives, which span a table and its children.
     fn own_restrictions<'a>(
         &'a self,
         relation: &'a Relation,
@@ -88,13 +91,13 @@ impl Rights {
         assigned: &[&str],
     ) -> Result<Restrictions<'a>, Denial> {
         let mut found = Restrictions::default();
-        let mut add = |test, table, reads: bool, own: bool| {
-            let condition = Condition { test, table, only_in: Vec::new() };
+        let mut add = |[test, of_new_rows]: [Test<'a>; 2], table, reads: bool, own: bool| {
+            let condition = |test| Condition { test, table, only_in: Vec::new() };
             if command != Command::Insert && (reads || own) {
-                found.filters.push(condition.clone());
+                found.filters.push(condition(test));
             }
             if own && matches!(command, Command::Insert | Command::Update) {
-                found.new_row_checks.push(condition);
+                found.new_row_checks.push(condition(of_new_rows));
             }
         };
         for table in self.rules.catalog.lineage(relation) {
@@ -103,14 +106,15 @@ impl Rights {
             for constraint in self.rules.constraints_on(table.oid) {
                 let Some(policy) = self.rules.model.policies.get(&constraint.policy) else { continue };
                 let (reads, own) = (Command::Select.is_in(policy.operation), command.is_in(policy.operation));
-                if (own || reads && command != Command::Insert) && self.applies(relation, &constraint.policy, policy)? {
-                    add(Test::Policy(constraint), table, reads, own);
+                let governs = own || reads && command != Command::Insert;
+                if governs && self.applies(relation, table, constraint, policy)? && policy.alternatives.is_none() {
+                    add([constraint, self.for_new_rows(constraint, policy)].map(Test::Policy), table, reads, own);
                 }
             }
         }
         let periods = self.require_grants(relation, command, assigned)?;
         if let Some((table, state)) = self.valid_time(relation).filter(|_| periods != Periods::ALL) {
-            add(Test::Period(state, periods), table, false, true);
+            add([Test::Period(state, periods); 2], table, false, true);
         }
         for (table, declared) in self.declared(relation).filter(|_| !self.has(CodePermission::SkipAosValidation)) {
             let rules = &declared.aos_validate;
@@ -131,10 +135,24 @@ impl Rights {
     }
 
     /// Whether the user is subject to a policy on `relation`. Fails if that cannot be told, or if it cannot be applied.
-    fn applies(&self, relation: &Relation, name: &str, policy: &Policy) -> Result<bool, Denial> {
+    fn applies(
+        &self,
+        relation: &Relation,
+        table: &Relation,
+        constraint: &Constraint,
+        policy: &Policy,
+    ) -> Result<bool, Denial> {
+        let name = &constraint.policy;
         if self.is_subject_to(policy) {
             let subject = Subject::Policy(name.into());
-            return self.require_sound(relation, &subject, &subject.label()).map(|()| true);
+            self.require_sound(relation, &subject, &subject.label())?;
+            if policy.tables_with_column.is_some() {
+                self.require_sound(relation, &Subject::policy_on(name, &table.name), &subject.label())?;
+            }
+            return match &constraint.shape {
+                Shape::Undecided(cause) => Err(Denial::undecided(relation, name, cause)),
+                _ => Ok(true),
+            };
         }
         let doubt = self.rules.doubts.of_audience(name).filter(|_| !self.has(CodePermission::SkipXds));
         doubt.map_or(Ok(false), |doubt| Err(doubt.denial(relation)))
@@ -186,7 +204,7 @@ impl Rights {
         if command.needs_grant(self.authorization(relation)) {
             let grant = self.grant(relation);
             if grant.level < needed {
-                return Err(Denial::of_table(relation, needed));
+                return Err(self.lack(relation, needed));
             }
             periods = grant.by_period.reaching(needed);
         }

@@ -5,8 +5,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use elsa::sync::FrozenMap;
 
+use super::alternatives::Recipe;
 use super::fields::Granted;
-use super::{Command, Denial, Levels, Opened, Rules, Standing};
+use super::{Command, Constraint, Denial, Levels, Opened, Rules, Standing};
 use crate::catalog::{Function, Oid, Relation};
 use crate::policy::{CodePermission, Level, MethodName, Policy, Privilege, ServerMethod, Sql, TablePattern};
 
@@ -30,7 +31,12 @@ pub struct Rights {
     levels: Mutex<HashMap<Oid, Grant>>,
     /// For each field that has been asked for, the conditions of its grants as one.
     pub(super) field_conditions: FrozenMap<Granted, Box<Sql>>,
+    /// The constraints for new rows and for sets of alternatives that have been asked for.
+    pub(super) made: FrozenMap<Recipe, Box<Constraint>>,
 }
+
+/// A privilege, and what the roles' period access leaves of it.
+type Held<'a> = (&'a Privilege, Levels);
 
 /// What is granted, and what the roles' period access leaves of it.
 #[derive(Clone, Copy, Default)]
@@ -59,8 +65,8 @@ impl Grant {
 
 impl Rights {
     pub fn new(rules: Arc<Rules>, identity: Identity) -> Self {
-        let (levels, field_conditions) = Default::default();
-        Self { standing: Standing::new(&rules.model, &identity), rules, identity, levels, field_conditions }
+        let (levels, field_conditions, made) = Default::default();
+        Self { standing: Standing::new(&rules.model, &identity), rules, identity, levels, field_conditions, made }
     }
 
     pub fn is_administrator(&self) -> bool {
@@ -99,6 +105,10 @@ impl Rights {
         self.standing.is_subject_to(&self.rules.model, policy, &self.identity.context)
     }
 
+    pub(super) fn is_only_withheld(&self, policy: &Policy) -> bool {
+        self.standing.is_only_withheld(&self.rules.model, policy)
+    }
+
     /// The entry of `server_methods` that covers `function`; that of its own overload comes first.
     pub fn server_method(&self, function: &Function) -> Option<(&MethodName, &ServerMethod)> {
         let first = MethodName { schema: function.schema.clone(), name: function.name.clone(), arguments: None };
@@ -111,7 +121,7 @@ impl Rights {
         let mut granted = self.privileges().flat_map(|(privilege, _)| &privilege.server_methods);
         granted.any(|name| self.rules.names(name, function))
             || self
-                .entry_points()
+                .entry_points(self.privileges())
                 .any(|(opened, _)| opened.server_methods().any(|name| self.rules.names(name, function)))
     }
 
@@ -119,7 +129,15 @@ impl Rights {
     pub fn require_grant(&self, relation: &Relation, command: Command) -> Result<(), Denial> {
         match self.level(relation) >= command.level() {
             true => Ok(()),
-            false => Err(Denial::of_table(relation, command.level())),
+            false => Err(self.lack(relation, command.level())),
+        }
+    }
+
+    /// The denial for a user who lacks the level `needed` on `relation`.
+    pub(super) fn lack(&self, relation: &Relation, needed: Level) -> Denial {
+        match self.granted_by(relation, self.privileges()).level >= needed {
+            true => Denial::of_unfiltered(relation),
+            false => Denial::of_table(relation, needed),
         }
     }
 
@@ -130,26 +148,28 @@ impl Rights {
 
     pub(super) fn grant(&self, relation: &Relation) -> Grant {
         let mut known = self.levels.lock().unwrap_or_else(PoisonError::into_inner);
-        *known.entry(relation.oid).or_insert_with(|| {
-            let lineage = self.rules.catalog.lineage(relation);
-            let covers = |pattern: &TablePattern| {
-                lineage.iter().any(|table| match pattern {
-                    TablePattern::Table(name) => *name == table.name,
-                    TablePattern::Schema(schema) => *schema == table.name.schema,
-                })
-            };
-            let grants = self.privileges().flat_map(|(privilege, cap)| {
-                privilege.tables.iter().filter(|(pattern, _)| covers(pattern)).map(move |(_, level)| (*level, cap))
-            });
-            let inferred = self.entry_points().map(|(opened, cap)| {
-                (lineage.iter().map(|table| opened.level_on(&table.name)).max().unwrap_or_default(), cap)
-            });
-            grants.chain(inferred).fold(Grant::default(), Grant::raise)
-        })
+        *known.entry(relation.oid).or_insert_with(|| self.granted_by(relation, self.privileges_on(relation)))
+    }
+
+    fn granted_by<'a>(&'a self, relation: &Relation, privileges: impl Iterator<Item = Held<'a>>) -> Grant {
+        let (lineage, privileges) = (self.rules.catalog.lineage(relation), Vec::from_iter(privileges));
+        let covers = |pattern: &TablePattern| {
+            lineage.iter().any(|table| match pattern {
+                TablePattern::Table(name) => *name == table.name,
+                TablePattern::Schema(schema) => *schema == table.name.schema,
+            })
+        };
+        let grants = privileges.iter().flat_map(|&(privilege, cap)| {
+            privilege.tables.iter().filter(|(pattern, _)| covers(pattern)).map(move |(_, level)| (*level, cap))
+        });
+        let inferred = self.entry_points(privileges.iter().copied()).map(|(opened, cap)| {
+            (lineage.iter().map(|table| opened.level_on(&table.name)).max().unwrap_or_default(), cap)
+        });
+        grants.chain(inferred).fold(Grant::default(), Grant::raise)
     }
 
     pub(super) fn field_grant(&self, table: &Relation, column: &str) -> Grant {
-        let grants = self.privileges().flat_map(|(privilege, cap)| {
+        let grants = self.privileges_on(table).flat_map(|(privilege, cap)| {
             let fields =
                 privilege.fields.iter().filter(|(field, _)| field.table == table.name && field.column == column);
             fields.map(move |(_, level)| (*level, cap))
@@ -157,14 +177,30 @@ impl Rights {
         grants.fold(Grant::default(), Grant::raise)
     }
 
-    fn entry_points(&self) -> impl Iterator<Item = (Opened<'_>, Levels)> {
+    fn entry_points<'a>(
+        &'a self,
+        privileges: impl Iterator<Item = Held<'a>>,
+    ) -> impl Iterator<Item = (Opened<'a>, Levels)> {
         let Rules { model, keys, entry_points, .. } = &*self.rules;
-        self.privileges().flat_map(move |(privilege, cap)| {
+        privileges.flat_map(move |(privilege, cap)| {
             entry_points.opened_by(privilege, model, keys).into_iter().map(move |opened| (opened, cap))
         })
     }
 
-    pub(super) fn privileges(&self) -> impl Iterator<Item = (&Privilege, Levels)> {
+    /// The privileges whose grants hold on `relation`.
+    pub(super) fn privileges_on<'a>(&'a self, relation: &Relation) -> impl Iterator<Item = Held<'a>> {
+        self.privileges().filter(|(privilege, _)| !privilege.require_policy || self.is_filtered(relation))
+    }
+
+    /// A policy that only governs writes leaves every row to be read.
+    fn is_filtered(&self, relation: &Relation) -> bool {
+        let constraints =
+            self.rules.catalog.lineage(relation).into_iter().flat_map(|it| self.rules.constraints_on(it.oid));
+        let mut policies = constraints.filter_map(|constraint| self.rules.model.policies.get(&constraint.policy));
+        policies.any(|policy| Command::Select.is_in(policy.operation) && self.is_subject_to(policy))
+    }
+
+    fn privileges(&self) -> impl Iterator<Item = Held<'_>> {
         self.standing.privileges(&self.rules.model)
     }
 }

@@ -8,12 +8,12 @@ use chrono::{DateTime, Utc};
 use super::dependencies::Dependencies;
 use super::doubts::Doubts;
 use super::premises::Premises;
-use super::{Constraint, EntryPoints, Keys, Roster, table_named};
+use super::{Constraint, EntryPoints, Keys, Roster, Shape, table_named};
 use crate::catalog::formats::Literals;
 use crate::catalog::types::{DATE, TIMESTAMP, TIMESTAMPTZ};
 use crate::catalog::{Catalog, Function, Oid, Relation, SearchPath};
 use crate::policy::{
-    Diagnostic, EntryPoint, MethodName, Model, Place, Privilege, Table, TableName, TablePattern, closest,
+    Diagnostic, EntryPoint, MethodName, Model, Place, Policy, Privilege, Table, TableName, TablePattern, closest,
 };
 use crate::sql::{Uses, identifier, split_name};
 
@@ -49,6 +49,11 @@ pub enum Subject {
 }
 
 impl Subject {
+    /// The `where` of a policy on one of the tables with its column. It can fit the others and not this one.
+    pub(crate) fn policy_on(policy: &str, table: &TableName) -> Self {
+        Self::Policy(format!("{policy} on {table}"))
+    }
+
     pub(crate) fn label(&self) -> String {
         match self {
             Self::Policy(name) => format!("policy {name}"),
@@ -73,7 +78,7 @@ impl Rules {
             }
         };
         for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
-            for constraint in binder.constraints(name, policy) {
+            for constraint in binder.constraints(name, policy, &model) {
                 constraints.entry(constraint.table).or_default().push(constraint);
             }
             settle(Subject::Policy(name.clone()), &mut binder);
@@ -95,6 +100,10 @@ impl Rules {
             settle(Subject::ServerMethod(name.clone()), &mut binder);
         }
 
+        if let Some(earlier) = earlier.filter(|earlier| Arc::ptr_eq(&earlier.model, &model)) {
+            earlier.close_what_is_lost(&catalog, &mut constraints);
+        }
+
         let Binder { protected, mut names, .. } = binder;
         names.sort();
         let known = earlier.into_iter().flat_map(|earlier| earlier.protected.iter().chain(&earlier.renamed));
@@ -105,7 +114,7 @@ impl Rules {
         };
         let renamed = known.filter(lost).map(|(oid, name)| (*oid, name.clone())).collect();
         let (keys, entry_points) = (Keys::at(&model, now), EntryPoints::new(&model, Some(&catalog)));
-        let dependencies = Arc::new(Dependencies::new(&model, &catalog));
+        let dependencies = Arc::new(Dependencies::new(&model, &catalog, &constraints));
         let premises = Arc::new(Premises::new(&model, &catalog, &dependencies));
         let doubts = Doubts::new(&model, &catalog, &dependencies);
         Self {
@@ -124,6 +133,22 @@ impl Rules {
         }
     }
 
+    /// A policy that finds its tables by a column or by keys would otherwise lose one in silence when that is dropped.
+    fn close_what_is_lost(&self, catalog: &Catalog, constraints: &mut HashMap<Oid, Vec<Constraint>>) {
+        for Constraint { policy: name, table, .. } in self.constraints() {
+            let searches = |policy: &&Policy| policy.follow_foreign_keys || policy.tables_with_column.is_some();
+            let Some(relation) = self.model.policies.get(name).filter(searches).and(catalog.relation(*table)) else {
+                continue;
+            };
+            let is_covered =
+                |it: &Relation| constraints.get(&it.oid).into_iter().flatten().any(|it| it.policy == *name);
+            if !catalog.lineage(relation).into_iter().any(is_covered) {
+                let cause = "the column or foreign key by which it covered the table is gone".into();
+                constraints.entry(*table).or_default().push(Constraint::shaped(name, *table, Shape::Undecided(cause)));
+            }
+        }
+    }
+
     /// These rules, with a doubt for each role assignment of which `roster` has no result.
     pub(crate) fn for_roster(mut self: Arc<Self>, roster: &Roster) -> Arc<Self> {
         let mut doubts = self.doubts.clone();
@@ -137,7 +162,15 @@ impl Rules {
 
     /// These rules on a catalog that has more tables. All that is closed stays so.
     pub(crate) fn on_larger(&self, catalog: Catalog) -> Self {
-        let bound = Self::bind(self.model.clone(), Arc::new(catalog), Some(self), Utc::now());
+        let mut bound = Self::bind(self.model.clone(), Arc::new(catalog), Some(self), Utc::now());
+        let made =
+            bound.catalog.relations().filter(|it| self.catalog.relation(it.oid).is_none() && it.parents.is_empty());
+        for table in made {
+            let following = self.model.policies.iter().filter(|(_, it)| it.enabled && it.follow_foreign_keys);
+            let shape = Shape::Undecided("the table's foreign keys are not known until it is committed".into());
+            let closed = following.map(|(name, _)| Constraint::shaped(name, table.oid, shape.clone()));
+            bound.constraints.entry(table.oid).or_default().extend(closed);
+        }
         Self { misfits: self.misfits.clone(), doubts: self.doubts.clone(), literals: self.literals.clone(), ..bound }
     }
 
@@ -157,7 +190,14 @@ impl Rules {
     }
 
     pub fn errors(&self) -> Vec<Diagnostic> {
-        self.misfits.values().flatten().cloned().collect()
+        // The place of a `where` does not say which of its tables it fails on.
+        let told = |subject: &Subject, error: &Diagnostic| match subject {
+            Subject::Policy(name) if !self.model.policies.contains_key(name) => {
+                Diagnostic { message: format!("{}, for {}", error.message, subject.label()), ..error.clone() }
+            }
+            _ => error.clone(),
+        };
+        self.misfits.iter().flat_map(|(subject, errors)| errors.iter().map(|error| told(subject, error))).collect()
     }
 
     /// Whether they have an error that the `earlier` rules lack.
@@ -172,7 +212,7 @@ impl Rules {
         self.misfits.get(subject)?.first()
     }
 
-    /// The enabled policies that name this very table.
+    /// Those of the enabled policies on this very table, without what it inherits.
     pub fn constraints_on(&self, table: Oid) -> &[Constraint] {
         self.constraints.get(&table).map_or(&[], Vec::as_slice)
     }

@@ -10,6 +10,8 @@ pub(crate) struct Standing {
     pub is_administrator: bool,
     /// Those that bring policies: withheld ones too.
     roles: BTreeSet<String>,
+    /// Those that only withheld roles lead to.
+    withheld: BTreeSet<String>,
     /// Each with the highest cap that any way to it leaves.
     privileges: BTreeMap<String, Levels>,
 }
@@ -25,8 +27,9 @@ impl Standing {
             }
         }
         let is_administrator = identity.sysadmin_mode && roles.contains(SYSTEM_ADMINISTRATOR);
-        roles.extend(roles_of(model, identity.withheld.keys().map(String::as_str)));
-        Self { is_administrator, roles, privileges }
+        let withheld = &roles_of(model, identity.withheld.keys().map(String::as_str)) - &roles;
+        roles.extend(withheld.iter().cloned());
+        Self { is_administrator, roles, withheld, privileges }
     }
 
     pub fn privileges<'a>(&'a self, model: &'a Model) -> impl Iterator<Item = (&'a Privilege, Levels)> {
@@ -47,6 +50,12 @@ impl Standing {
             Context::Always => true,
         };
         applies && policy.enabled && !self.has(model, CodePermission::SkipXds)
+    }
+
+    /// Whether a role brings `policy`, and each that does is withheld.
+    pub fn is_only_withheld(&self, model: &Model, policy: &Policy) -> bool {
+        let brings_it = |name: &String| model.roles.get_key_value(name).is_some_and(|role| brings(role, policy));
+        self.withheld.iter().any(brings_it) && !self.roles.difference(&self.withheld).any(brings_it)
     }
 }
 

@@ -31,6 +31,7 @@ impl Check {
         let survey = reviewed.survey(&[]);
         let advice = review::advise(&survey, &self.silence)?;
         drop(spinner);
+        review::found::trees(&survey).iter().try_for_each(|line| print(&review::one_line(line)))?;
         let warnings: Vec<_> = advice.iter().filter(|advice| !advice.is_silenced).map(Advice::named).collect();
         if !warnings.is_empty() {
             tell(&policy::render(&warnings, has_color()));

@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Survey;
-use super::survey::{TableId, via};
-use crate::access::{Identity, Levels, Standing, reach};
+use super::survey::{Table, TableId, via};
+use crate::access::{Command, Identity, Levels, Standing, reach};
 use crate::policy::{CodePermission, Context, Level, Model, SYSTEM_ADMINISTRATOR, UserLicense};
 
 #[derive(Default)]
@@ -23,6 +23,19 @@ pub struct Holding<'a> {
     pub(super) privileges: Vec<Held<'a>>,
     /// The enabled policies that apply, or would in some context, each with the cause.
     pub(super) policies: BTreeMap<&'a str, Cause>,
+    /// It is that of a duty or a privilege, which does not decide which policies apply.
+    is_partial: bool,
+    /// The user whose it is.
+    pub(super) user: Option<String>,
+}
+
+/// Whether the grants of a privilege hold on a table.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Holds {
+    Yes,
+    /// It has `require_policy`, and a context, another role or the database decides.
+    IfFiltered,
+    No,
 }
 
 pub struct Held<'a> {
@@ -40,7 +53,10 @@ pub struct Cause {
 
 impl<'a> Holding<'a> {
     pub fn of_user(survey: &Survey<'a>, user: &Identity) -> Self {
-        Self::of_identity(survey, user, survey.roster.pinned_context(&user.user))
+        Self {
+            user: Some(user.user.clone()),
+            ..Self::of_identity(survey, user, survey.roster.pinned_context(&user.user))
+        }
     }
 
     pub fn of_role(survey: &Survey<'a>, role: &str) -> Self {
@@ -53,11 +69,12 @@ impl<'a> Holding<'a> {
         let privileges = survey.model.duties.get(duty).into_iter().flat_map(|duty| &duty.privileges);
         let held =
             privileges.map(|it| Held { privilege: it, path: format!("{duty} > {}", it.value), caps: Levels::UNCAPPED });
-        Self { privileges: held.collect(), ..Self::default() }
+        Self { privileges: held.collect(), is_partial: true, ..Self::default() }
     }
 
     pub fn of_privilege(privilege: &'a str) -> Self {
-        Self { privileges: vec![Held { privilege, path: privilege.into(), caps: Levels::UNCAPPED }], ..Self::default() }
+        let held = Held { privilege, path: privilege.into(), caps: Levels::UNCAPPED };
+        Self { privileges: vec![held], is_partial: true, ..Self::default() }
     }
 
     fn of_identity(survey: &Survey<'a>, identity: &Identity, pinned: Option<&str>) -> Self {
@@ -105,12 +122,30 @@ impl<'a> Holding<'a> {
         holding
     }
 
+    pub(super) fn holds(&self, survey: &Survey, privilege: &str, table: &Table) -> Holds {
+        if survey.model.privileges.get(privilege).is_none_or(|privilege| !privilege.require_policy) {
+            return Holds::Yes;
+        }
+        let reading = table.policies.iter().filter(|(_, policy)| Command::Select.is_in(policy.operation));
+        let causes: Vec<_> = reading.filter_map(|(name, _)| self.policies.get(name)).collect();
+        let mut policies = self.policies.keys().filter_map(|name| survey.model.policies.get(*name));
+        let may_be_found = survey.rules.is_none() && policies.any(|policy| super::outline::search(policy).is_some());
+        match causes.iter().any(|cause| !cause.is_optional) {
+            true => Holds::Yes,
+            false if self.is_partial || may_be_found || !causes.is_empty() => Holds::IfFiltered,
+            false => Holds::No,
+        }
+    }
+
     /// The highest grant on each table that has one.
     pub(super) fn levels(&self, survey: &Survey) -> BTreeMap<TableId, Level> {
         let mut levels = BTreeMap::new();
-        for grant in self.privileges.iter().filter_map(|held| survey.grants.get(held.privilege)).flatten() {
-            let known = levels.entry(grant.table).or_insert(grant.level);
-            *known = grant.level.max(*known);
+        for Held { privilege, .. } in &self.privileges {
+            let holds = |id| survey.tables.get(id).is_some_and(|it| self.holds(survey, privilege, it) != Holds::No);
+            for grant in survey.grants.get(privilege).into_iter().flatten().filter(|grant| holds(grant.table)) {
+                let known = levels.entry(grant.table).or_insert(grant.level);
+                *known = grant.level.max(*known);
+            }
         }
         levels
     }

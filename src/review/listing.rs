@@ -51,7 +51,7 @@ impl Listing {
 fn typed(column: &str, cell: &str) -> Value {
     match column {
         "count" => cell.parse::<u64>().ok().into(),
-        "visible" => (cell == "yes").into(),
+        "visible" | "allowed" => (cell == "yes").into(),
         _ => cell.into(),
     }
 }

@@ -2,8 +2,10 @@
 
 pub mod access;
 mod advice;
+mod children;
 pub mod diff;
 pub mod expectation;
+pub(crate) mod found;
 mod holding;
 pub mod licenses;
 mod listing;

@@ -1,6 +1,7 @@
 //! A policy as a reviewer reads it: the tables of its tree, and whom it is for.
 
-use crate::policy::{ConstrainedTable, Context, Placed, Policy, TableName};
+use crate::policy::{ConstrainedTable, Context, Placed, Policy, Sql, TableName};
+use crate::sql::{Kind, Layout, build, identifier, print};
 
 /// A table of a policy's tree.
 pub struct TreeNode<'a> {
@@ -11,9 +12,10 @@ pub struct TreeNode<'a> {
     pub chain: Vec<&'a ConstrainedTable>,
 }
 
-/// The primary table first, and each node before those below it.
+/// The primary table first, and each node before those below it. A policy with `tables_with_column` has none.
 pub fn nodes(policy: &Policy) -> Vec<TreeNode<'_>> {
-    let (table, has_children) = (&policy.primary_table, !policy.constrained_tables.is_empty());
+    let Some(table) = policy.primary() else { return Vec::new() };
+    let has_children = !policy.constrained_tables.is_empty();
     let mut found = vec![TreeNode { table, constrained: policy.constrained_table, has_children, chain: Vec::new() }];
     let mut open: Vec<_> = policy.constrained_tables.iter().rev().map(|node| (node, Vec::new())).collect();
     while let Some((node, mut chain)) = open.pop() {
@@ -25,6 +27,18 @@ pub fn nodes(policy: &Policy) -> Vec<TreeNode<'_>> {
     found
 }
 
+/// All the SQL of a policy.
+pub fn sql_of(policy: &Policy) -> impl Iterator<Item = &Sql> {
+    nodes(policy).into_iter().filter_map(|node| node.chain.first()?.relation.as_ref()).chain(policy.queries())
+}
+
+/// The tables that a policy covers besides those that it names, in words.
+pub fn search(policy: &Policy) -> Option<String> {
+    let column = policy.tables_with_column.as_ref().map(|it| format!("every table with the column {}", identifier(it)));
+    let keys = policy.follow_foreign_keys.then(|| "every table whose foreign keys lead there".to_owned());
+    Some(Vec::from_iter(column.into_iter().chain(keys)).join(", and ")).filter(|words| !words.is_empty())
+}
+
 /// When a policy applies, in words.
 pub fn audience(policy: &Policy) -> String {
     match &policy.context {
@@ -33,4 +47,14 @@ pub fn audience(policy: &Policy) -> String {
         Context::ContextString(context) => format!("context {}", context.value),
         Context::Always => "everyone".into(),
     }
+}
+
+/// The SQL without its author's layout, comments and letter case.
+pub fn normal(sql: &Sql) -> String {
+    let (tree, prefix) = match sql.tree.node {
+        Some(Kind::SelectStmt(_)) => (sql.tree.clone(), ""),
+        _ => (build::statement(build::select(vec![build::target(sql.tree.clone(), "")], vec![], vec![])), "SELECT "),
+    };
+    let printed = print(tree, Layout::Compact).ok();
+    printed.as_ref().and_then(|printed| printed.text.strip_prefix(prefix)).unwrap_or(&sql.text).into()
 }

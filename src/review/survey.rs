@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 
+use super::found;
 use super::outline::nodes;
 use crate::access::{Command, EntryPoints, Identity, Keys, Opened, Properties, Roster, Rules, brings, table_named};
 use crate::catalog::{Catalog, Relation, RelationKind};
@@ -46,6 +47,7 @@ pub struct Table<'a> {
     /// Why a configuration key closes it.
     pub closed: Option<String>,
     pub has_valid_time: bool,
+    pub is_trusted: bool,
     pub policies: Vec<(&'a str, &'a Policy)>,
 }
 
@@ -67,7 +69,9 @@ impl<'a> Survey<'a> {
         let relations = catalog.into_iter().flat_map(Catalog::relations).filter(|relation| {
             !relation.is_system() && relation.view.is_none() && relation.kind != RelationKind::Sequence
         });
-        names.extend(relations.map(|relation| &relation.name).chain(extra).chain(&read));
+        let constrained =
+            rules.into_iter().flat_map(|it| it.constraints().filter_map(|own| it.catalog.relation(own.table)));
+        names.extend(relations.chain(constrained).map(|relation| &relation.name).chain(extra).chain(&read));
         let tables = names.into_iter().map(|name| Table::new(name, model, catalog, &keys)).collect();
         let (grants, constrained, brought, general) = Default::default();
         let mut survey =
@@ -109,7 +113,7 @@ impl<'a> Survey<'a> {
     }
 
     /// The table and those that inherit from it.
-    fn family(&self, id: TableId) -> Vec<TableId> {
+    pub(super) fn family(&self, id: TableId) -> Vec<TableId> {
         match self.catalog().zip(self.tables.get(id).and_then(|table| table.relation)) {
             Some((catalog, relation)) if !relation.children.is_empty() => {
                 catalog.family(relation).into_iter().filter_map(|member| self.id(&member.name)).collect()
@@ -150,7 +154,8 @@ impl<'a> Survey<'a> {
         for (name, policy) in self.model.policies.iter().filter(|(_, policy)| policy.enabled) {
             let named =
                 nodes(policy).into_iter().filter(|node| node.constrained).filter_map(|node| self.id(node.table));
-            let tables: BTreeSet<_> = named.flat_map(|id| self.family(id)).collect();
+            let found = found::tables(self, name, policy).into_iter().filter_map(|found| self.id(found.table));
+            let tables: BTreeSet<_> = named.chain(found).flat_map(|id| self.family(id)).collect();
             for &id in &tables {
                 self.tables.get_mut(id).into_iter().for_each(|table| table.policies.push((name, policy)));
             }
@@ -176,6 +181,7 @@ impl<'a> Table<'a> {
             authorization: properties.authorization,
             closed: properties.why_closed(keys),
             has_valid_time: properties.periods().next().is_some(),
+            is_trusted: model.tables.get(name).is_some_and(|entry| entry.trusted.is_some()),
             policies: Vec::new(),
         }
     }
@@ -219,7 +225,8 @@ fn named_tables<'a>(model: &'a Model, entry_points: &'a EntryPoints) -> BTreeSet
 }
 
 pub(super) fn read_by_policies(model: &Model, catalog: Option<&Catalog>) -> Vec<TableName> {
-    let queries = model.policies.values().map(|it| &it.query).chain(model.constructs.values().map(|it| &it.query));
+    let queries =
+        model.policies.values().flat_map(Policy::queries).chain(model.constructs.values().map(|it| &it.query));
     let used = queries.flat_map(|query| Uses::of(&query.tree).tables);
     let tables = used.filter(|used| used.schema.is_some() || !model.constructs.contains_key(&used.name));
     tables.map(|used| table_named(&used, catalog)).collect()

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::bind::{Bound, Expr, SourceId, Statement};
 use super::restrict::{BodyRule, Judge};
-use super::rule::{Compiler, FileSupplier, Pinner, Rulebook, movable_literals};
+use super::rule::{Compiler, FileSupplier, Pinner, Rows, Rulebook, movable_literals};
 use super::spell::Speller;
 use super::statement::draft;
 use super::{Enforced, Environment, Failure, Refusable, Refusal, Request, Tokens};
 use crate::access::{Condition, Link, Rules, Step, Subject};
 use crate::catalog::formats::Formats;
 use crate::catalog::{Oid, Relation};
-use crate::policy::{ConstrainedTable, Diagnostic, SYSTEM_ADMINISTRATOR, Sql};
+use crate::policy::{ConstrainedTable, Diagnostic, Policy, SYSTEM_ADMINISTRATOR, Sql};
 use crate::sql::{Layout, Node, Printed, build, print};
 
 pub struct Probe<'a> {
@@ -63,10 +63,7 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
         });
     }
     for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
-        let Some(primary) = rules.catalog.table(&policy.primary_table) else { continue };
-        let subject = Subject::Policy(name.clone());
-        prober.add_rule(subject.clone(), &policy.query, primary.oid, |compiler, row| compiler.returned_by(policy, row));
-        prober.relations(rules, &subject, primary, &policy.constrained_tables);
+        prober.policy(rules, name, policy);
     }
     for (name, declared) in &model.tables {
         let Some(table) = rules.catalog.table(name) else { continue };
@@ -153,6 +150,25 @@ impl<'a> Prober<'a> {
         });
         if let Some(probe) = self.probes.last_mut() {
             (probe.literals, probe.formats) = (literals, formats);
+        }
+    }
+
+    fn policy(&mut self, rules: &Rules, name: &str, policy: &'a Policy) {
+        let mut add = |subject: &Subject, table: &Relation| {
+            for query in policy.queries() {
+                let rows = Rows { policy, query };
+                self.add_rule(subject.clone(), query, table.oid, |compiler, row| compiler.returned_by(rows, row));
+            }
+        };
+        if let Some(primary) = policy.primary().and_then(|table| rules.catalog.table(table)) {
+            let subject = Subject::Policy(name.into());
+            add(&subject, primary);
+            self.relations(rules, &subject, primary, &policy.constrained_tables);
+        } else if policy.tables_with_column.is_some() {
+            let roots = rules.constraints().filter(|it| it.policy == name && it.chains.iter().any(Vec::is_empty));
+            for table in roots.filter_map(|root| rules.catalog.relation(root.table)) {
+                add(&Subject::policy_on(name, &table.name), table);
+            }
         }
     }
 

@@ -10,8 +10,17 @@ use crate::catalog::{Oid, Relation};
 use crate::policy::Context;
 use crate::sql::{Node, ast, build};
 
-const POLICY_COLUMNS: [&str; 7] =
-    ["policy", "primary_table", "constrained_table", "operation", "context_type", "context_string", "predicate"];
+const POLICY_COLUMNS: [&str; 9] = [
+    "policy",
+    "primary_table",
+    "constrained_table",
+    "operation",
+    "context_type",
+    "context_string",
+    "predicate",
+    "alternatives",
+    "new_rows",
+];
 
 impl Supplier for Setter<'_> {
     fn function(&mut self, name: &str) -> Refusable<Option<Node>> {
@@ -56,14 +65,18 @@ fn policies(environment: &Environment) -> ast::SelectStmt {
             Context::ContextString(context) => ("ContextString", Some(context)),
             Context::Always => ("Always", None),
         };
+        let predicate =
+            |it| predicate_text(environment, &Condition { test: Test::Policy(it), table, only_in: Vec::new() });
         rows.push([
             Some(constraint.policy.clone()),
-            Some(policy.primary_table.to_string()),
+            policy.primary().map(|table| table.to_string()),
             Some(table.name.to_string()),
             Some(format!("{:?}", policy.operation)),
             Some(context_type.into()),
             context_string.map(|text| text.value.clone()),
-            predicate_text(environment, &Condition { test: Test::Policy(constraint), table, only_in: Vec::new() }),
+            predicate(constraint),
+            policy.alternatives.as_ref().map(|set| set.value.clone()),
+            policy.new_rows.as_ref().and_then(|_| predicate(rights.for_new_rows(constraint, policy))),
         ]);
     }
     rows.sort();

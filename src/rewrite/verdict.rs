@@ -1,21 +1,30 @@
-//! The query behind `xds why`: for each stored row, the verdict of each filter and how far each chain leads.
+//! The query behind `xds why`: for each row, the verdict of each rule and how far each chain leads.
 
 use super::bind::{Expr, Field, Form, SourceId, Sources};
-use super::rule::{Compiler, FileSupplier, Rulebook};
+use super::rule::{Compiler, FileSupplier, Rows, Rulebook};
 use super::spell::Speller;
 use super::{Enforced, Environment, Refusable, Refusal};
 use crate::access::{Condition, Step, Test};
 use crate::catalog::Relation;
 use crate::catalog::types::{OPAQUE, TEXT};
-use crate::policy::Policy;
 use crate::sql::ast::{self, BoolTestType, SubLinkType};
 use crate::sql::{Kind, Layout, Node, build, print};
 
 /// How many columns stand for a row of a table that has no primary key.
 const KEYLESS_COLUMNS: usize = 3;
 
-/// A row of the result has the row's key as text. Then, for each filter, it has whether the row passes and, for each
-/// of a policy's chains, a trail: the keys of the rows that the chain reaches, the last first, each after its depth.
+/// The rows that are asked about, and what a write would make of them.
+pub(crate) struct Trial<'a, 't> {
+    pub table: &'a Relation,
+    /// Picks the stored rows. Without it there is just the new row of an INSERT.
+    pub matching: Option<Node>,
+    pub of_stored: &'t [Condition<'a>],
+    /// A column and its new value.
+    pub assignments: &'t [(String, Node)],
+    pub of_new: &'t [Condition<'a>],
+}
+
+/// [`Trial::query`] for reading.
 pub fn verdict_query<'a>(
     environment: &'a Environment,
     table: &'a Relation,
@@ -23,52 +32,123 @@ pub fn verdict_query<'a>(
     matching: Node,
     limit: i32,
 ) -> Result<Enforced, Refusal> {
-    let (rulebook, name) = (Rulebook::new(environment, true), &table.name.name);
-    let on_row = |build: &dyn Fn(&mut Compiler<'a, '_>) -> Refusable<Expr>| {
-        let mut supplier = FileSupplier::new(&rulebook);
-        let mut compiler = Compiler::new(&rulebook, table, &mut supplier, false);
+    Trial { table, matching: Some(matching), of_stored: filters, assignments: &[], of_new: &[] }
+        .query(environment, limit)
+}
+
+impl<'a> Trial<'a, '_> {
+    /// A row of the result has the row's key as text, and then the [`Self::verdict`] of each condition.
+    pub fn query(&self, environment: &'a Environment, limit: i32) -> Refusable<Enforced> {
+        let (rulebook, table, name) = (&Rulebook::new(environment, true), self.table, &self.table.name.name);
+        let mut targets = vec![self.on_row(rulebook, |compiler| Ok(key(&compiler.binder.sources, compiler.row)))?];
+        for condition in self.of_stored {
+            targets.extend(self.verdict(rulebook, condition)?);
+        }
+        let new_row = self.new_row(rulebook)?;
+        for condition in self.of_new {
+            let on_new_row = |value| match self.matching {
+                None => value,
+                Some(_) => {
+                    let query = build::select(vec![build::target(value, "")], vec![new_row.clone()], Vec::new());
+                    build::sublink(SubLinkType::ExprSublink, query)
+                }
+            };
+            targets.extend(self.verdict(rulebook, condition)?.into_iter().map(on_new_row));
+        }
+        let (from, conditions) = match &self.matching {
+            Some(matching) => {
+                let matching = self.on_row(rulebook, |compiler| compiler.on_rows(matching, &[compiler.row]))?;
+                (build::table(&table.name.schema, name, None), vec![matching])
+            }
+            None => (new_row, Vec::new()),
+        };
+        let keys = table.primary_key.iter().map(|key| build::column(std::slice::from_ref(name), key));
+        let targets = targets.into_iter().map(|value| build::target(value, "")).collect();
+        let query = ast::SelectStmt {
+            sort_clause: keys.chain([build::integer(1)]).map(build::sort_by).collect(),
+            limit_count: build::boxed(build::integer(limit)),
+            limit_option: ast::LimitOption::Count.into(),
+            ..build::select(targets, vec![from], conditions)
+        };
+        let printed =
+            print(build::statement(query), Layout::Compact).map_err(|_| Refusal::not_understood("condition"))?;
+        Ok(Enforced::own(printed.text))
+    }
+
+    /// Whether the row passes. Then, for each policy that the condition stands for:
+    /// - for each chain, a trail: the keys of the rows that it reaches, the last first, each after its depth;
+    /// - for each of several followed keys, whether it is NULL and whether it leads to the policy's rows.
+    fn verdict(&self, rulebook: &Rulebook<'a>, condition: &Condition<'a>) -> Refusable<Vec<Node>> {
+        let (rules, passes) = (&rulebook.environment.rights.rules, rulebook.predicate(self.table, condition)?);
+        let mut values = vec![build::test(passes.text(&self.table.name.name, false), BoolTestType::IsTrue)];
+        let Test::Policy(constraint) = condition.test else { return Ok(values) };
+        for member in constraint.members() {
+            let (rows, stated) = Rows::of(&rules.model, member)?;
+            let table = rules.catalog.relation(stated.table).ok_or_else(|| Refusal::not_understood("policy"))?;
+            let mut add = |build: &dyn Fn(&mut Compiler<'a, '_>, SourceId) -> Refusable<Expr>| {
+                let value = self.on_row(rulebook, |compiler| {
+                    let row = compiler.row_as(table);
+                    build(compiler, row)
+                });
+                value.map(|value| values.push(value))
+            };
+            for chain in &stated.chains {
+                add(&|compiler, row| trail(compiler, rows, chain, 1, row))?;
+            }
+            for key in stated.followed() {
+                add(&|compiler, row| compiler.is_unset(key, row))?;
+                add(&|compiler, row| compiler.leads(rows, key, row, false))?;
+            }
+        }
+        Ok(values)
+    }
+
+    /// A sub-select with the table's name and columns. Defaults and triggers have no part in it.
+    fn new_row(&self, rulebook: &Rulebook<'a>) -> Refusable<Node> {
+        let (table, is_stored, mut targets) = (self.table, self.matching.is_some(), Vec::new());
+        let stored = |column| build::column(std::slice::from_ref(&table.name.name), column);
+        for (position, column) in table.columns.iter().enumerate() {
+            let value = match self.assignments.iter().find(|(name, _)| *name == column.name) {
+                Some((_, value)) => self.on_row(rulebook, |compiler| {
+                    let value = compiler.on_rows(value, &[compiler.row])?;
+                    Ok(compiler.binder.sources.cast(value, column.type_oid))
+                })?,
+                None if is_stored => stored(&column.name),
+                None => self.on_row(rulebook, |compiler| Ok(compiler.binder.sources.null_of(table, position)))?,
+            };
+            targets.push(build::target(value, &column.name));
+        }
+        let own_oid = || build::cast(build::text(&table.oid.to_string()), "pg_catalog", "oid");
+        let stored_in = if is_stored { stored("tableoid") } else { own_oid() };
+        targets.extend(table.view.is_none().then(|| build::target(stored_in, "tableoid")));
+        Ok(build::subselect(build::select(targets, Vec::new(), Vec::new()), build::alias(&table.name.name), false))
+    }
+
+    /// What `build` makes, on the entry of FROM that has the table's name.
+    fn on_row(
+        &self,
+        rulebook: &Rulebook<'a>,
+        build: impl FnOnce(&mut Compiler<'a, '_>) -> Refusable<Expr>,
+    ) -> Refusable<Node> {
+        let mut supplier = FileSupplier::new(rulebook);
+        let mut compiler = Compiler::new(rulebook, self.table, &mut supplier, false);
         let (value, row) = (build(&mut compiler)?, compiler.row);
         let (bound, _) = compiler.bound(value)?;
-        Ok::<_, Refusal>(Speller::new(&bound.sources).on_row(row, name).statement(&bound.statement))
-    };
-    let mut targets = vec![on_row(&|compiler| Ok(key(&compiler.binder.sources, compiler.row)))?];
-    for filter in filters {
-        targets.push(build::test(rulebook.predicate(table, filter)?.text(name, false), BoolTestType::IsTrue));
-        let Test::Policy(constraint) = filter.test else { continue };
-        let policy = environment.rights.rules.model.policies.get(&constraint.policy);
-        let policy = policy.ok_or_else(|| Refusal::not_understood("policy"))?;
-        for chain in &constraint.chains {
-            targets.push(on_row(&|compiler| {
-                let row = compiler.row_as(filter.table);
-                trail(compiler, policy, chain, 1, row)
-            })?);
-        }
+        Ok(Speller::new(&bound.sources).on_row(row, &self.table.name.name).statement(&bound.statement))
     }
-    let matching = on_row(&|compiler| compiler.on_rows(&matching, &[compiler.row]))?;
-
-    let keys = table.primary_key.iter().map(|key| build::column(std::slice::from_ref(name), key));
-    let targets = targets.into_iter().map(|value| build::target(value, "")).collect();
-    let query = ast::SelectStmt {
-        sort_clause: keys.chain([build::integer(1)]).map(build::sort_by).collect(),
-        limit_count: build::boxed(build::integer(limit)),
-        limit_option: ast::LimitOption::Count.into(),
-        ..build::select(targets, vec![build::table(&table.name.schema, name, None)], vec![matching])
-    };
-    let printed = print(build::statement(query), Layout::Compact).map_err(|_| Refusal::not_understood("condition"))?;
-    Ok(Enforced::own(printed.text))
 }
 
 /// Of several trails, the greatest array is a longest one, since each starts with its depth.
-fn trail(compiler: &mut Compiler, policy: &Policy, steps: &[Step], depth: usize, row: SourceId) -> Refusable<Expr> {
+fn trail(compiler: &mut Compiler, rows: Rows, steps: &[Step], depth: usize, row: SourceId) -> Refusable<Expr> {
     let Some((step, onward)) = steps.split_first() else {
         return Ok(Expr::call("array_remove", vec![array(vec![text("")]), text("")], OPAQUE));
     };
     let (parent, related) = compiler.link(step, row)?;
     let own = array(vec![text(&format!("{depth:04}")), key(&compiler.binder.sources, parent)]);
-    let trail = Expr::call("array_cat", vec![trail(compiler, policy, onward, depth + 1, parent)?, own], OPAQUE);
+    let trail = Expr::call("array_cat", vec![trail(compiler, rows, onward, depth + 1, parent)?, own], OPAQUE);
     // What hides a row from such a policy is a trail that ends in the query's result.
-    let passes = match onward.is_empty() && policy.use_not_exists_join {
-        true => compiler.returned_by(policy, parent)?,
+    let passes = match onward.is_empty() && rows.policy.use_not_exists_join {
+        true => compiler.returned_by(rows, parent)?,
         false => Expr::boolean(true),
     };
     let mut exists = compiler.exists(parent, related, passes);

@@ -24,7 +24,9 @@ pub fn missing_grants(survey: &Survey, _: &People) -> Findings {
     let Some(catalog) = survey.catalog() else { return Vec::new() };
     let (account, unreadable) = (&catalog.server.service_account, HashSet::<_>::from_iter(&catalog.server.unreadable));
     let in_trees = survey.model.policies.values().flat_map(nodes).map(|node| node.table.value.clone());
-    let mut needed: BTreeSet<_> = in_trees.chain(read_by_policies(survey.model, Some(catalog))).collect();
+    let steps = survey.rules.into_iter().flat_map(|rules| rules.constraints()).flat_map(|it| it.first_steps());
+    let passed = steps.filter_map(|step| Some(catalog.relation(step.parent)?.name.clone()));
+    let mut needed: BTreeSet<_> = in_trees.chain(passed).chain(read_by_policies(survey.model, Some(catalog))).collect();
     needed.retain(|name| catalog.table(name).is_some_and(|table| unreadable.contains(&table.oid)));
     let findings = needed.first().map(|first| {
         let others = if needed.len() > 1 { format!(" and {} more", needed.len() - 1) } else { String::new() };

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::{Findings, People};
 use crate::access::{Command, table_named};
 use crate::policy::{Diagnostic, Policy, TableName};
-use crate::review::outline::{audience, nodes};
+use crate::review::outline::{audience, nodes, sql_of};
 use crate::review::survey::TableId;
 use crate::review::{Holding, Survey};
 use crate::sql::{Uses, parse_statement};
@@ -15,7 +15,10 @@ pub fn unfiltered_readers(survey: &Survey, people: &People) -> Findings {
     for (id, table) in survey.tables.iter().enumerate() {
         let policies = || table.policies.iter().filter(|(_, policy)| Command::Select.is_in(policy.operation));
         // A partition has the findings of its parent.
-        let named = |(_, policy): &&(_, &'_ Policy)| nodes(policy).iter().any(|node| node.table.value == table.name);
+        let own = survey.rules.zip(table.relation).map_or(&[][..], |(rules, it)| rules.constraints_on(it.oid));
+        let named = |(name, policy): &&(&str, &'_ Policy)| {
+            own.iter().any(|it| it.policy == *name) || nodes(policy).iter().any(|node| node.table.value == table.name)
+        };
         let Some((first, policy)) = policies().find(named) else { continue };
         let mut readers = people.readers(id);
         policies().for_each(|(name, _)| people.remove_bound(&mut readers, name));
@@ -51,8 +54,7 @@ pub fn writable_trusted_tables(survey: &Survey, people: &People) -> Findings {
 /// The tables whose rows decide what the policy permits, and that it does not filter itself.
 fn trusted_tables(survey: &Survey, policy: &Policy) -> BTreeSet<TableName> {
     let tree = nodes(policy);
-    let relations = tree.iter().filter_map(|node| node.chain.first()?.relation.as_ref());
-    let mut open: Vec<_> = relations.chain([&policy.query]).flat_map(|sql| Uses::of(&sql.tree).tables).collect();
+    let mut open: Vec<_> = sql_of(policy).flat_map(|sql| Uses::of(&sql.tree).tables).collect();
     let (mut found, mut constructs) = (BTreeSet::new(), BTreeSet::new());
     while let Some(used) = open.pop() {
         if let Some(construct) = survey.model.constructs.get(&used.name).filter(|_| used.schema.is_none()) {
@@ -93,7 +95,10 @@ pub fn intersecting_roles(survey: &Survey, people: &People) -> Findings {
             }
         }
     }
-    let overlap = |[a, b]: [&Policy; 2]| Command::ALL.iter().any(|it| it.is_in(a.operation) && it.is_in(b.operation));
+    let overlap = |[a, b]: [&Policy; 2]| {
+        let are_alternatives = a.alternatives.is_some() && a.alternatives.as_deref() == b.alternatives.as_deref();
+        !are_alternatives && Command::ALL.iter().any(|it| it.is_in(a.operation) && it.is_in(b.operation))
+    };
     let (mut found, mut seen) = (BTreeMap::new(), BTreeSet::new());
     for group in &people.groups {
         let roles: Vec<_> = group.roles.iter().filter_map(|role| brought.get_key_value(role.as_str())).collect();
@@ -111,7 +116,7 @@ pub fn intersecting_roles(survey: &Survey, people: &People) -> Findings {
                 let message =
                     format!("{user} holds `{a}` and `{b}`, and gets only the rows of `{}` that both allow", table.text);
                 let help =
-                    format!("`{p}` and `{q}` combine with AND; for either's rows, write one policy with a UNION");
+                    format!("`{p}` and `{q}` combine with AND; for either's rows, give both the same `alternatives`");
                 let warning = Diagnostic::warning(message).at(&first.about.place).help(help);
                 found.insert(id, (table.text.clone(), warning.related(&second.about.place, "the other policy")));
             }

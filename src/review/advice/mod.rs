@@ -3,6 +3,7 @@
 mod account;
 mod coverage;
 mod declarations;
+mod forms;
 mod people;
 mod schema;
 mod session;
@@ -28,6 +29,10 @@ const KINDS: &[(&str, Search)] = &[
     ("writable-trusted-table", coverage::writable_trusted_tables),
     ("policy-for-nobody", coverage::policies_for_nobody),
     ("intersecting-roles", coverage::intersecting_roles),
+    ("lone-alternative", forms::lone_alternatives),
+    ("chosen-alternative", forms::chosen_alternatives),
+    ("missing-column", forms::missing_columns),
+    ("closed-table", forms::closed_tables),
     ("unconstrained-child", schema::unconstrained_children),
     ("unindexed-relation", schema::unindexed_relations),
     ("unfiltered-cascade", schema::cascades),
@@ -35,6 +40,7 @@ const KINDS: &[(&str, Search)] = &[
     ("overlapping-periods", schema::overlapping_periods),
     ("client-time-zone", session::time_zone),
     ("client-setting", session::formats),
+    ("trusted-setting", session::trusted_settings),
     ("current-user", session::current_user),
     ("unchecked-method", declarations::unchecked_methods),
     ("unused-privilege", declarations::unused_privileges),

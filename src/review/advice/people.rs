@@ -73,8 +73,18 @@ impl<'a> People<'a> {
             .map(|it| [it.is_open_to(Command::Select), Command::WRITES.iter().any(|&w| it.is_open_to(w))]);
         let mut rights: Vec<_> = rights.map(|is_open| is_open.map(open)).collect();
         for (privilege, holders) in &holders {
+            let needs_policy = survey.model.privileges.get(*privilege).is_some_and(|it| it.require_policy);
+            let filtered = |id: TableId| {
+                let policies = survey.tables.get(id).into_iter().flat_map(|table| &table.policies);
+                let reading = policies.filter(|(_, policy)| Command::Select.is_in(policy.operation));
+                reading
+                    .filter_map(|(name, _)| subjects.get(name))
+                    .fold(FixedBitSet::new(), |all, [bound, _]| &all | bound)
+            };
             let is_in_force = |id: TableId| survey.tables.get(id).is_some_and(|table| table.closed.is_none());
             for grant in survey.grants.get(privilege).into_iter().flatten().filter(|grant| is_in_force(grant.table)) {
+                let left = needs_policy.then(|| holders & &filtered(grant.table));
+                let holders = left.as_ref().unwrap_or(holders);
                 let sets = rights.get_mut(grant.table).into_iter().flatten().zip([Command::Select, Command::Update]);
                 sets.filter(|(_, command)| grant.level >= command.level()).for_each(|(set, _)| set.union_with(holders));
             }

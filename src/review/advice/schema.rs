@@ -45,7 +45,8 @@ pub fn unindexed_relations(survey: &Survey, _: &People) -> Findings {
     let Some(rules) = survey.rules else { return Vec::new() };
     let (catalog, mut found) = (&rules.catalog, BTreeMap::new());
     for constraint in rules.constraints() {
-        for chain in &constraint.chains {
+        let keys = constraint.followed().iter().map(|key| std::slice::from_ref(&key.step));
+        for chain in constraint.chains.iter().map(Vec::as_slice).chain(keys) {
             let children = [constraint.table].into_iter().chain(chain.iter().map(|step| step.parent));
             for (child, step) in children.zip(chain) {
                 let Some((child, parent)) = catalog.relation(child).zip(catalog.relation(step.parent)) else {
@@ -121,6 +122,7 @@ pub fn cascades(survey: &Survey, _: &People) -> Findings {
 /// are permitted.
 fn follows(rules: &Rules, policy: &str, child: &Relation, key: &ForeignKey) -> bool {
     let constraint = |table| rules.constraints_on(table).iter().find(|constraint| constraint.policy == policy);
+    // Of several followed keys, another may hide the child.
     let mut first_steps = constraint(child.oid).into_iter().flat_map(|it| &it.chains).filter_map(|chain| chain.first());
     let is_key = |link: &Link| match link {
         Link::Keys { columns, .. } => *columns == key.columns,

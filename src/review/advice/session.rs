@@ -1,34 +1,45 @@
-//! Advice on SQL whose result depends on the connection: on its time zone, or on the service account.
+//! Advice on SQL whose result depends on the connection: on its settings, or on the service account.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::{Findings, People};
-use crate::access::{Rules, Subject, table_named};
+use crate::access::{Dependencies, Rules, Subject, table_named};
+use crate::catalog::Catalog;
 use crate::catalog::types::{DATE, TIMESTAMP};
-use crate::policy::{Diagnostic, Place, Sql};
+use crate::policy::{Diagnostic, Model, Place, Sql};
 use crate::review::Survey;
-use crate::review::outline::nodes;
-use crate::rewrite::{Probe, probes};
+use crate::review::outline::sql_of;
+use crate::rewrite::{Probe, is_open_to_all, probes};
 use crate::sql::ast::SqlValueFunctionOp as Op;
 use crate::sql::fields::{items, number, serialized, text, walk, words};
 use crate::sql::{Node, Uses, parse_statement};
 
-/// A rule or a view, and what in it is the cause, if anything is.
-fn findings(survey: &Survey, cause: impl Fn(&Node) -> Option<&'static str>, ending: &str, help: &str) -> Findings {
-    let model = survey.model;
-    let mut all = Vec::<(&str, String, &Sql)>::new();
+/// The SQL of the policy files that filters or checks, each with its kind and the name of what it belongs to.
+fn rules(model: &Model) -> Vec<(&'static str, String, &Sql)> {
+    let mut all = Vec::new();
     for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
-        let relations = nodes(policy).into_iter().filter_map(|node| node.chain.first()?.relation.as_ref());
-        all.extend(relations.chain([&policy.query]).map(|sql| ("the policy", name.clone(), sql)));
+        all.extend(sql_of(policy).map(|sql| ("the policy", name.clone(), sql)));
     }
     all.extend(model.constructs.iter().map(|(name, it)| ("the construct", name.clone(), &it.query)));
     for (name, table) in &model.tables {
         let (rules, masks) = (&table.aos_validate, table.fields.values().map(|field| &field.mask));
         let conditions = [&rules.read, &rules.insert, &rules.update, &rules.delete].into_iter().chain(masks).flatten();
-        all.extend(conditions.map(|sql| ("a rule on", name.to_string(), sql)));
+        all.extend(conditions.chain(model.field_conditions(name)).map(|sql| ("a rule on", name.to_string(), sql)));
     }
+    all
+}
+
+/// Each view, and each of `rules`, in which something is the cause.
+fn findings(
+    survey: &Survey,
+    rules: Vec<(&str, String, &Sql)>,
+    cause: impl Fn(&Node) -> Option<&'static str>,
+    ending: &str,
+    help: &str,
+) -> Findings {
     let finding = |kind: &str, name: String, tree: &Node, place: Option<&Place>| {
         let warning = Diagnostic::warning(format!("{kind} `{name}` uses {}, {ending}", cause(tree)?)).help(help);
         Some((name, Diagnostic { place: place.cloned(), ..warning }))
@@ -38,7 +49,7 @@ fn findings(survey: &Survey, cause: impl Fn(&Node) -> Option<&'static str>, endi
     let mut found: Vec<_> =
         views.filter_map(|(it, query)| finding("the view", it.name.to_string(), &query, None)).collect();
     found.sort_by(|a, b| a.0.cmp(&b.0));
-    found.extend(all.into_iter().filter_map(|(kind, name, sql)| finding(kind, name, &sql.tree, Some(&sql.place))));
+    found.extend(rules.into_iter().filter_map(|(kind, name, sql)| finding(kind, name, &sql.tree, Some(&sql.place))));
     found
 }
 
@@ -53,7 +64,7 @@ pub fn current_user(survey: &Survey, _: &People) -> Findings {
         })
     };
     let help = "in the policy files the person is `xds.user_id()`; turn a view's condition into a policy";
-    findings(survey, cause, "which is the service account", help)
+    findings(survey, rules(survey.model), cause, "which is the service account", help)
 }
 
 pub fn formats(survey: &Survey, _: &People) -> Findings {
@@ -73,6 +84,29 @@ pub fn formats(survey: &Survey, _: &People) -> Findings {
     all.into_iter().filter(|probe| !probe.formats.is_empty()).filter_map(finding).collect()
 }
 
+/// `SET app.tenant = 2` is all that it takes to get the rows of a rule that trusts `current_setting('app.tenant')`.
+pub fn trusted_settings(survey: &Survey, _: &People) -> Findings {
+    let (model, empty) = (survey.model, Catalog::default());
+    let catalog = survey.catalog().unwrap_or(&empty);
+    let of_files = || Arc::new(Dependencies::new(model, catalog, &HashMap::new()));
+    let dependencies = survey.rules.map_or_else(of_files, |rules| rules.dependencies.clone());
+    let findings = dependencies.iter().filter_map(|(subject, reading)| {
+        let (kind, name, about) = match subject {
+            Subject::Policy(name) => ("the policy", name.clone(), &model.policies.get(name)?.about),
+            Subject::Table(name) => ("a rule on", name.to_string(), &model.tables.get(name)?.about),
+            _ => return None,
+        };
+        let open: Vec<_> =
+            reading.settings.iter().map(String::as_str).filter(|it| is_open_to_all(catalog, it)).collect();
+        let message = format!("{kind} `{name}` trusts `{}`, which any client can set", open.join("`, `"));
+        let help = "declare an attribute with `set_by` and read `xds.attribute('name')`, unless the setting only \
+                    chooses among rows that the user may have";
+        (!open.is_empty()).then(|| (name, Diagnostic::warning(message).at(&about.place).help(help)))
+    });
+    findings.collect()
+}
+
+/// The SQL of the policy files is pinned to the database's time zone. That of a view is not.
 pub fn time_zone(survey: &Survey, _: &People) -> Findings {
     let cause = |tree: &Node| {
         let serialized = serialized(tree);
@@ -103,7 +137,7 @@ pub fn time_zone(survey: &Survey, _: &People) -> Findings {
         })
     };
     let help = "a client can move its day by a week; name the zone, as in `(now() AT TIME ZONE 'UTC')::date`";
-    findings(survey, cause, "which follows the client's time zone", help)
+    findings(survey, Vec::new(), cause, "which follows the client's time zone", help)
 }
 
 fn first(tree: &Value, cause: impl Fn(&str, &Value) -> Option<&'static str>) -> Option<&'static str> {

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use crate::access::{Condition, Test};
-use crate::policy::{Level, Policy, Sql};
-use crate::review::outline::{audience, nodes};
-use crate::review::{Holding, Survey, access};
+use crate::policy::{Level, Policy};
+use crate::review::outline::{audience, nodes, normal, search};
+use crate::review::{Holding, Survey, access, found};
 use crate::rewrite::predicate_of_files;
-use crate::sql::{Kind, Layout, build, identifier, print};
+use crate::sql::identifier;
 
 /// A kind and a name.
 pub type Subject = (&'static str, String);
@@ -24,6 +24,12 @@ pub fn of_user(survey: &Survey, user: &str) -> Option<Facts> {
     facts.extend(identity.roles.iter().map(|role| (format!("role {role}"), String::new())));
     facts.extend(survey.roster.pinned_context(user).map(|context| ("pinned context".into(), context.into())));
     Some(facts)
+}
+
+/// They are no part of a user's profile.
+pub fn of_attributes(survey: &Survey, user: &str) -> Option<Facts> {
+    let attributes = &survey.model.users.get(user)?.attributes;
+    Some(attributes.iter().map(|(name, value)| (format!("attribute {name}"), value.text())).collect())
 }
 
 fn of_holding(survey: &Survey, holding: &Holding) -> Facts {
@@ -57,6 +63,16 @@ pub fn of_rules(survey: &Survey) -> BTreeMap<Subject, Facts> {
     for (name, policy) in model.policies.iter().filter(|(_, policy)| policy.enabled) {
         of_policy(survey, name, policy).into_iter().for_each(|(item, value)| add("policy", name, &item, value));
     }
+    for (name, attribute) in &model.attributes {
+        add("attribute", name, "type", attribute.type_text.value.clone());
+        for (item, source) in [("claim", &attribute.claim), ("directory", &attribute.directory)] {
+            source.iter().for_each(|source| add("attribute", name, item, source.value.clone()));
+        }
+        attribute
+            .set_by
+            .iter()
+            .for_each(|role| add("attribute", name, &format!("set by {}", role.value), String::new()));
+    }
     for (name, construct) in &model.constructs {
         add("construct", name, "query", normal(&construct.query));
         add("construct", name, "refresh_frequency", format!("{:?}", construct.refresh_frequency));
@@ -64,6 +80,7 @@ pub fn of_rules(survey: &Survey) -> BTreeMap<Subject, Facts> {
     for (name, table) in &model.tables {
         let mut add = |item: &str, value: Option<String>| value.into_iter().for_each(|it| add("table", name, item, it));
         add("aos_authorization", table.aos_authorization.map(|it| format!("{it:?}")));
+        add("trusted", table.trusted.as_ref().map(|_| String::new()));
         add("configuration_key", table.configuration_key.as_ref().map(|key| key.value.clone()));
         add("valid time", table.valid_time_state.as_ref().map(|it| format!("{} to {}", it.from.value, it.to.value)));
         let rules = &table.aos_validate;
@@ -75,6 +92,7 @@ pub fn of_rules(survey: &Survey) -> BTreeMap<Subject, Facts> {
         for (column, field) in &table.fields {
             let item = |key| format!("field {} {key}", identifier(column));
             add(&item("needs a grant"), field.aos_authorization.then(String::new));
+            add(&item("ignore_unchanged"), field.ignore_unchanged.then(String::new));
             add(&item("mask"), field.mask.as_ref().map(normal));
             add(&item("configuration_key"), field.configuration_key.as_ref().map(|key| key.value.clone()));
         }
@@ -124,6 +142,9 @@ fn of_policy(survey: &Survey, name: &str, policy: &Policy) -> Facts {
         ("operation".into(), format!("{:?}", policy.operation)),
         (query.into(), normal(&policy.query)),
     ]);
+    facts.extend(policy.new_rows.as_ref().map(|sql| (format!("{query} among new ones"), normal(sql))));
+    facts.extend(policy.alternatives.as_ref().map(|set| ("alternatives".into(), set.value.clone())));
+    facts.extend(search(policy).map(|tables| ("covers".into(), tables)));
     let mut chains = BTreeMap::<_, Vec<String>>::new();
     for node in nodes(policy).into_iter().filter(|node| node.constrained) {
         let parents = node.chain.iter().skip(1).map(|link| &link.table.value).chain([&policy.primary_table.value]);
@@ -136,6 +157,7 @@ fn of_policy(survey: &Survey, name: &str, policy: &Policy) -> Facts {
             if links.is_empty() { "as the primary table".into() } else { format!("through {}", links.join(" > ")) };
         chains.entry(&node.table.value).or_default().push(chain);
     }
+    chains.extend(found::tables(survey, name, policy).into_iter().map(|found| (found.table, vec![found.how])));
     for (table, mut chains) in chains {
         chains.sort();
         facts.insert(format!("constrains {table}"), chains.join(", or "));
@@ -148,14 +170,4 @@ fn of_policy(survey: &Survey, name: &str, policy: &Policy) -> Facts {
         }
     }
     facts
-}
-
-/// The SQL without its author's layout, comments and letter case.
-fn normal(sql: &Sql) -> String {
-    let (tree, prefix) = match sql.tree.node {
-        Some(Kind::SelectStmt(_)) => (sql.tree.clone(), ""),
-        _ => (build::statement(build::select(vec![build::target(sql.tree.clone(), "")], vec![], vec![])), "SELECT "),
-    };
-    let printed = print(tree, Layout::Compact).ok();
-    printed.as_ref().and_then(|printed| printed.text.strip_prefix(prefix)).unwrap_or(&sql.text).into()
 }

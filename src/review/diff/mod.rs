@@ -39,7 +39,9 @@ impl Difference {
                 let [before, after] = [old, new].map(|survey| facts::of_user(survey, user));
                 changes(before.as_ref(), after.as_ref())
             });
-            found.push((("user", user.into()), rights.iter().cloned().chain(password(old, new, user)).collect()));
+            let [before, after] = [old, new].map(|survey| facts::of_attributes(survey, user));
+            let own = changes(before.as_ref(), after.as_ref()).into_iter().chain(password(old, new, user));
+            found.push((("user", user.into()), rights.iter().cloned().chain(own).collect()));
         }
         found.retain(|(_, changes)| !changes.is_empty());
         Self(found)

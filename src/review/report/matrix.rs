@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use crate::access::Identity;
-use crate::policy::{AosAuthorization, Level};
+use crate::policy::{AosAuthorization, Level, Policy};
 use crate::review::survey::Table;
 use crate::review::{Holding, Survey};
 
@@ -19,9 +19,13 @@ pub fn data(survey: &Survey) -> Value {
         let label = survey.model.users.get(&user.user).and_then(|user| user.about.label.as_deref());
         users.push(json!({"name": user.user, "label": label.unwrap_or_default(), "profile": place}));
     }
-    let grants = survey.model.privileges.keys().map(|name| {
+    let grants = survey.model.privileges.iter().map(|(name, privilege)| {
+        let condition = if privilege.require_policy { ", if a policy filters it" } else { "" };
         let grants = survey.grants.get(name.as_str()).into_iter().flatten();
-        json!([name, grants.map(|it| json!([it.table, it.level.name(), *it.via])).collect::<Value>()])
+        json!([
+            name,
+            grants.map(|it| json!([it.table, it.level.name(), format!("{}{condition}", it.via)])).collect::<Value>()
+        ])
     });
     let tables: Value = survey.tables.iter().map(|it| table(survey, it)).collect();
     json!({"users": users, "profiles": profiles, "tables": tables, "grants": grants.collect::<Value>()})
@@ -34,9 +38,21 @@ fn table(survey: &Survey, table: &Table) -> Value {
     let fields = declared.iter().flat_map(|it| &it.fields);
     let fields =
         fields.filter(|(_, it)| it.aos_authorization || it.configuration_key.is_some()).map(|(name, _)| name.as_str());
+    let limited =
+        survey.model.privileges.iter().flat_map(|(name, it)| it.limited_fields.iter().map(move |it| (name, it)));
+    let limited = limited.filter(|(_, (field, _))| field.table == table.name).map(|(privilege, (field, grant))| {
+        let rows = String::from_iter(grant.condition.iter().map(|condition| format!(" where {}", condition.text)));
+        let reading = if grant.read { "" } else { ", without reading," };
+        format!("{privilege} grants {}{reading} on the field {}{rows}", grant.level.name(), field.column)
+    });
+    let operation = |policy: &Policy| match &policy.alternatives {
+        Some(set) => format!("{:?}, one of the alternatives {}", policy.operation, set.value),
+        None => format!("{:?}", policy.operation),
+    };
     let notes = [
         table.closed.as_ref().map(|why| format!("Closed: {why}")),
-        is_view.then(|| "A view: the rights on its tables decide".into()),
+        table.is_trusted.then(|| "A trusted view: it reads its tables unchecked and unfiltered".into()),
+        (is_view && !table.is_trusted).then(|| "A view: the rights on its tables decide".into()),
         is_open.then(|| {
             format!(
                 "Without a grant: {} (aos_authorization: {:?})",
@@ -53,8 +69,8 @@ fn table(survey: &Survey, table: &Table) -> Value {
     json!({
         "name": table.text,
         "label": declared.and_then(|it| it.about.label.as_deref()).unwrap_or_default(),
-        "notes": notes.into_iter().flatten().collect::<Value>(),
-        "policies": table.policies.iter().map(|(name, it)| json!([name, format!("{:?}", it.operation)])).collect::<Value>(),
+        "notes": notes.into_iter().flatten().chain(limited).collect::<Value>(),
+        "policies": table.policies.iter().map(|(name, it)| json!([name, operation(it)])).collect::<Value>(),
     })
 }
 

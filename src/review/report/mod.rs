@@ -2,8 +2,8 @@
 
 mod matrix;
 
-use super::outline::audience;
-use super::{Advice, Listing, Survey, licenses};
+use super::outline::{audience, search};
+use super::{Advice, Listing, Survey, found, licenses};
 use crate::policy::{About, ConstrainedTable, Policy, conflicts};
 
 pub fn page(survey: &Survey, advice: &[Advice]) -> String {
@@ -12,7 +12,7 @@ pub fn page(survey: &Survey, advice: &[Advice]) -> String {
         Some(catalog) => format!("the policy files and the database {}", escape(&catalog.server.database)),
         None => "the policy files alone, without a database's other tables, views and roles by rule".into(),
     };
-    let policies: String = model.policies.iter().map(|(name, policy)| diagram(name, policy)).collect();
+    let policies: String = model.policies.iter().map(|(name, policy)| diagram(survey, name, policy)).collect();
     let [users, counts] = licenses::listings(survey).each_ref().map(table);
     format!(
         include_str!("page.html"),
@@ -23,6 +23,7 @@ pub fn page(survey: &Survey, advice: &[Advice]) -> String {
         made = survey.now.format("%F %H:%M UTC"),
         source = source,
         policies = if policies.is_empty() { "<p>None.</p>" } else { &policies },
+        attributes = table(&attributes(survey)),
         conflicts = table(&segregation(survey)),
         counts = counts,
         users = users,
@@ -31,25 +32,46 @@ pub fn page(survey: &Survey, advice: &[Advice]) -> String {
     )
 }
 
-fn diagram(name: &str, policy: &Policy) -> String {
+fn diagram(survey: &Survey, name: &str, policy: &Policy) -> String {
     let state = if policy.enabled { "" } else { " <mark>disabled</mark>" };
-    let group = policy.policy_group.iter().map(|group| format!(", in the group {}", escape(group))).collect::<String>();
+    let group = policy.policy_group.iter().map(|group| format!(", in the group {}", escape(group)));
+    let set = policy.alternatives.iter().map(|set| format!(", one of the alternatives {}", escape(set)));
+    let new_rows =
+        policy.new_rows.iter().map(|sql| format!("<p class=quiet>For new rows</p><pre>{}</pre>", escape(&sql.text)));
     let meaning = if policy.use_not_exists_join { "excludes" } else { "permits" };
-    let root = node(
-        &policy.primary_table.to_string(),
-        &format!("primary table: the query {meaning} rows"),
-        policy.constrained_table,
-    );
+    let stated = policy.primary().map(|table| {
+        let root =
+            node(&table.to_string(), &format!("primary table: the query {meaning} rows"), policy.constrained_table);
+        format!("<li>{root}{}", branches(&policy.constrained_tables))
+    });
+    let searched = search(policy).map(|words| {
+        let found = found::tables(survey, name, policy);
+        let found: String =
+            found.iter().map(|it| format!("<li>{}", node(&it.table.to_string(), &it.how, true))).collect();
+        let root = node(&words, &format!("now or later: the policy {meaning} rows"), true);
+        if found.is_empty() { format!("<li>{root}") } else { format!("<li>{root}<ul>{found}</ul>") }
+    });
     format!(
-        "<article><h3>{}{state}</h3>{}<p class=quiet>{:?}, for {}{group}</p><pre>{}</pre>\
-         <ul class=tree><li>{root}{}</ul></article>\n",
+        "<article><h3>{}{state}</h3>{}<p class=quiet>{:?}, for {}{}</p><pre>{}</pre>{}<ul class=tree>{}</ul></article>\n",
         escape(name),
         description(&policy.about),
         policy.operation,
         escape(&audience(policy)),
+        String::from_iter(group.chain(set)),
         escape(&policy.query.text),
-        branches(&policy.constrained_tables),
+        String::from_iter(new_rows),
+        String::from_iter(stated.into_iter().chain(searched)),
     )
+}
+
+/// Where values come from. The values themselves are data, which the page does not hold.
+fn attributes(survey: &Survey) -> Listing {
+    let rows = survey.model.attributes.iter().map(|(name, it)| {
+        let [claim, directory] = [&it.claim, &it.directory].map(|it| String::from_iter(it.as_deref().cloned()));
+        let set_by = Vec::from_iter(it.set_by.iter().map(|role| role.as_str())).join(", ");
+        vec![name.clone(), it.type_text.value.clone(), claim, directory, set_by]
+    });
+    Listing { name: "attributes", columns: &["name", "type", "claim", "directory", "set_by"], rows: rows.collect() }
 }
 
 fn branches(nodes: &[ConstrainedTable]) -> String {

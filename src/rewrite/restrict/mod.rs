@@ -196,7 +196,7 @@ impl<'a> Restrictor<'a, '_> {
     fn predicate(&mut self, source: SourceId, condition: &Condition<'a>) -> Refusable<std::rc::Rc<Rule<'a>>> {
         let relation = self.sources.get(source).relation.ok_or_else(|| Refusal::not_understood("table"))?;
         if let Test::Policy(constraint) = condition.test {
-            self.policies.insert(constraint.policy.clone());
+            self.policies.extend(constraint.members().iter().map(|member| member.policy.clone()));
         }
         let rule = self.rulebook.predicate(relation, condition)?;
         self.rulebook.budget.expand(rule.size).map(|()| rule)

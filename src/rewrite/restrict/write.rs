@@ -181,7 +181,10 @@ impl<'a> Restrictor<'a, '_> {
                 rules.old_row.push(check(condition, "an existing")?);
             }
             for condition in found.new_row_checks {
-                rules.new_row.push(check(&condition, "new")?);
+                let mut check = check(&condition, "new")?;
+                // What a row has not passed before the write, it may fail although nothing changes.
+                check.reads.take_if(|_| rules.filter_checks.iter().all(|(filter, _)| *filter != condition));
+                rules.new_row.push(check);
                 rules.new_row_conditions.push(condition);
             }
         }

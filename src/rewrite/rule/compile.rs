@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use super::formats::Pinner;
 use super::membership::membership;
-use super::{FileSupplier, Parent, Rule, Rulebook};
-use crate::access::{Condition, Constraint, Link, Periods, Step, Test};
+use super::{FileSupplier, Parent, Rows, Rule, Rulebook};
+use crate::access::{Condition, Constraint, Followed, Link, Periods, Shape, Step, Test};
 use crate::catalog::types::{BOOL, DATE, OPAQUE, RECORD, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
-use crate::catalog::{FIRST_USER_OID, ForeignKey, Relation};
+use crate::catalog::{FIRST_USER_OID, ForeignKey, Oid, Relation};
 use crate::policy::{ConstrainedTable, Policy, ValidTimeState};
 use crate::rewrite::bind::{
     Binder, Body, Bound, Column, Expr, Field, Form, Group, Member, Need, Query, SourceId, Statement, Traits,
@@ -59,11 +59,15 @@ impl<'a, 's> Compiler<'a, 's> {
             return Ok(test);
         }
         self.parent = None;
-        let tables: Vec<_> = condition.only_in.iter().map(ToString::to_string).collect();
+        Ok(Expr::any(vec![self.is_stored_outside(&condition.only_in), test]))
+    }
+
+    fn is_stored_outside(&self, tables: &[Oid]) -> Expr {
+        let tables: Vec<_> = tables.iter().map(ToString::to_string).collect();
         let tables = Expr::closed(build::text(&format!("{{{}}}", tables.join(","))), UNKNOWN);
         let shell = build::operation(AExprKind::AexprOpAll, Node::default(), &["pg_catalog", "<>"], Node::default());
         let table = self.binder.sources.describe(self.row, Field::Named("tableoid".into()));
-        Ok(Expr::any(vec![Expr::syntax(shell, vec![table, tables], BOOL), test]))
+        Expr::syntax(shell, vec![table, tables], BOOL)
     }
 
     pub fn mask(&mut self, position: usize) -> Refusable<Expr> {
@@ -99,15 +103,27 @@ impl<'a, 's> Compiler<'a, 's> {
     }
 
     fn constraint(&mut self, constraint: &Constraint, row: SourceId) -> Refusable<Expr> {
-        let policy = self.rulebook.environment.rights.rules.model.policies.get(&constraint.policy);
-        let policy = policy.ok_or_else(|| Refusal::not_understood("policy"))?;
-        let chains = constraint.chains.iter().map(|chain| self.chain(policy, chain, row, true));
-        let reached = Expr::any(chains.collect::<Refusable<_>>()?);
+        if let Shape::Alternatives(alternatives) = &constraint.shape {
+            let mut tests = Vec::new();
+            for alternative in alternatives {
+                let table = self.binder.sources.catalog.relation(alternative.constraint.table);
+                let row = self.row_as(table.ok_or_else(|| Refusal::not_understood("policy"))?);
+                let test = self.constraint(&alternative.constraint, row)?;
+                tests.push(match alternative.within.is_empty() {
+                    true => test,
+                    false => Expr::all(vec![self.is_stored_outside(&alternative.within).negated(), test]),
+                });
+            }
+            self.parent = None;
+            return Ok(Expr::any(tests));
+        }
+        let (rows, stated) = Rows::of(&self.rulebook.environment.rights.rules.model, constraint)?;
+        let (policy, reached) = (rows.policy, self.reaches(rows, stated, row, true)?);
         if let ([chain], false) = (&constraint.chains[..], policy.use_not_exists_join) {
             self.parent =
                 self.parent.take().filter(|parent| chain.first().is_some_and(|step| step.parent == parent.table));
             self.parent.iter_mut().for_each(|parent| parent.policy.clone_from(&constraint.policy));
-            self.parent = self.parent.take().filter(|parent| self.places_of(parent.table, policy) == 1);
+            self.parent = self.parent.take().filter(|parent| self.places_of(parent.table, policy) <= 1);
         } else {
             self.parent = None;
         }
@@ -119,8 +135,41 @@ impl<'a, 's> Compiler<'a, 's> {
         })
     }
 
-    /// How often the table stands in the policy's tree.
-    fn places_of(&self, table: crate::catalog::Oid, policy: &Policy) -> usize {
+    /// The test that `row` leads to the policy's rows in the way that `constraint` asks.
+    fn reaches(&mut self, rows: Rows, constraint: &Constraint, row: SourceId, is_one_row: bool) -> Refusable<Expr> {
+        let Shape::Keys { followed, needs_one } = &constraint.shape else {
+            let chains = constraint.chains.iter().map(|chain| self.chain(rows, chain, row, is_one_row));
+            return chains.collect::<Refusable<_>>().map(Expr::any);
+        };
+        let (mut leading, mut unset) = (Vec::new(), Vec::new());
+        for key in followed {
+            leading.push(self.leads(rows, key, row, is_one_row)?);
+            unset.push(self.is_unset(key, row)?);
+        }
+        // One key that leads to an excluded row is enough to exclude this one.
+        if rows.policy.use_not_exists_join {
+            return Ok(Expr::any(leading));
+        }
+        let one_is_set = needs_one.then(|| Expr::all(unset.clone()).negated());
+        let each = unset.into_iter().zip(leading).map(|(unset, leads)| Expr::any(vec![unset, leads]));
+        Ok(Expr::all(one_is_set.into_iter().chain(each).collect()))
+    }
+
+    /// The test that `key` leads from `row` to a row that reaches the policy's.
+    pub fn leads(&mut self, rows: Rows, key: &Followed, row: SourceId, is_one_row: bool) -> Refusable<Expr> {
+        let (parent, related) = self.link(&key.step, row)?;
+        let passes = self.reaches(rows, &key.onward, parent, is_one_row)?;
+        let exists = self.exists(parent, related, passes);
+        Ok(self.looked_up(exists, is_one_row))
+    }
+
+    /// As for PostgreSQL, a key with a NULL in any of its columns references nothing.
+    pub fn is_unset(&self, key: &Followed, row: SourceId) -> Refusable<Expr> {
+        key.columns().map(|name| Ok(self.column(row, name)?.null_test())).collect::<Refusable<_>>().map(Expr::any)
+    }
+
+    /// How often the table stands in the tree that the policy states.
+    fn places_of(&self, table: Oid, policy: &Policy) -> usize {
         fn count(nodes: &[ConstrainedTable], is_it: &dyn Fn(&crate::policy::TableName) -> bool) -> usize {
             nodes.iter().map(|node| usize::from(is_it(&node.table)) + count(&node.constrained_tables, is_it)).sum()
         }
@@ -129,10 +178,10 @@ impl<'a, 's> Compiler<'a, 's> {
     }
 
     /// The test that `steps` lead from `row` to a row that the policy's query returns.
-    fn chain(&mut self, policy: &Policy, steps: &[Step], row: SourceId, is_one_row: bool) -> Refusable<Expr> {
+    fn chain(&mut self, rows: Rows, steps: &[Step], row: SourceId, is_one_row: bool) -> Refusable<Expr> {
         let environment = self.rulebook.environment;
         let Some((step, onward)) = steps.split_first() else {
-            let test = self.returned_by(policy, row)?;
+            let test = self.returned_by(rows, row)?;
             // With a list on its own key, a table that is joined by that key is probed once for each value.
             let is_key = |name: &str| self.binder.sources.get(row).relation.is_some_and(|it| it.primary_key == [name]);
             let listed = membership(self.rulebook, &self.binder.sources, &test, row).filter(|it| !is_key(&it.column));
@@ -151,7 +200,7 @@ impl<'a, 's> Compiler<'a, 's> {
             && !environment.fills.is_empty()
             && pairs.iter().all(Option::is_some)
         {
-            let test = self.returned_by(policy, parent)?;
+            let test = self.returned_by(rows, parent)?;
             if let Some(listed) =
                 membership(self.rulebook, &self.binder.sources, &test, parent).filter(|it| it.column == *key)
             {
@@ -161,7 +210,7 @@ impl<'a, 's> Compiler<'a, 's> {
         let is_keyed = |key: &String| pairs.iter().flatten().any(|(_, other)| other == key);
         let finds_one = matches!(step.link, Link::Keys { firm: true, .. }) && pairs.iter().all(Option::is_some)
             || !table.primary_key.is_empty() && table.primary_key.iter().all(is_keyed);
-        let passes = self.chain(policy, onward, parent, is_one_row && finds_one)?;
+        let passes = self.chain(rows, onward, parent, is_one_row && finds_one)?;
         let columns: Option<Vec<_>> = pairs.into_iter().collect();
         self.parent = columns.map(|columns| Parent { policy: String::new(), table: step.parent, columns });
         let exists = self.exists(parent, related, passes);
@@ -278,8 +327,11 @@ impl<'a, 's> Compiler<'a, 's> {
     }
 
     /// The test that the policy's query returns `row`, made without reading that row's table again.
-    pub fn returned_by(&mut self, policy: &Policy, row: SourceId) -> Refusable<Expr> {
-        match self.binder.statement(&mut policy.query.tree.clone())? {
+    pub fn returned_by(&mut self, rows: Rows, row: SourceId) -> Refusable<Expr> {
+        if rows.policy.tables_with_column.is_some() {
+            return self.on_rows(&rows.query.tree, &[row]);
+        }
+        match self.binder.statement(&mut rows.query.tree.clone())? {
             Statement::Query(query) => self.branch(*query, row),
             _ => Err(Refusal::not_understood("policy")),
         }

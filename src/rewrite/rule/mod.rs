@@ -22,8 +22,9 @@ use super::bind::{Context, Expr, Origin, SourceId, Sources};
 use super::budget::Budget;
 use super::spell::{RuleText, Speller};
 use super::{Environment, Failure, Refusable, Refusal};
-use crate::access::{Condition, Test};
+use crate::access::{Condition, Constraint, Shape, Test};
 use crate::catalog::{Oid, Relation, SearchPath};
+use crate::policy::{Model, Policy, Sql};
 use crate::sql::{Node, ast};
 use settings::Settings;
 
@@ -65,6 +66,24 @@ pub struct Rule<'a> {
     pub size: usize,
 }
 
+/// The rows that a policy permits: those of its `query`, or of its `new_rows`.
+#[derive(Clone, Copy)]
+pub struct Rows<'p> {
+    pub policy: &'p Policy,
+    pub query: &'p Sql,
+}
+
+impl<'p> Rows<'p> {
+    /// Those that one policy's `constraint` is about, and the constraint that has the ways to them.
+    pub fn of<'c>(model: &'p Model, constraint: &'c Constraint) -> Refusable<(Self, &'c Constraint)> {
+        let policy = model.policies.get(&constraint.policy).ok_or_else(|| Refusal::not_understood("policy"))?;
+        Ok(match (&constraint.shape, &policy.new_rows) {
+            (Shape::NewRows(stated), Some(query)) => (Self { policy, query }, stated),
+            _ => (Self { policy, query: &policy.query }, constraint),
+        })
+    }
+}
+
 /// The first step of a rule's only chain.
 #[derive(Clone)]
 pub struct Parent {
@@ -102,16 +121,27 @@ impl<'a> Rulebook<'a> {
     pub fn predicate(&self, relation: &'a Relation, condition: &Condition<'a>) -> Refusable<Rc<Rule<'a>>> {
         let key = Key::Condition(relation.oid, condition.clone(), condition.only_in.clone());
         let compiled = self.compiled(key, relation, |compiler| compiler.condition(condition));
-        compiled.map_err(|refusal| match refusal.code.as_str() {
-            "42703" if !condition.only_in.is_empty() => Refusal::denied(
+        compiled.map_err(|refusal| match (refusal.code.as_str(), self.child_in(condition)) {
+            ("42703", Some(child)) => Refusal::denied(
                 format!(
                     "permission denied: the rules of the child table {} need columns that its parent lacks",
-                    condition.table.name
+                    child.name
                 ),
                 "Use ONLY on the parent, and read the child by its own name.",
             ),
             _ => refusal,
         })
+    }
+
+    /// A child table whose own rule `condition` holds.
+    fn child_in(&self, condition: &Condition<'a>) -> Option<&'a Relation> {
+        match condition.test {
+            Test::Policy(Constraint { shape: Shape::Alternatives(all), .. }) => {
+                let of_child = all.iter().find(|alternative| !alternative.within.is_empty())?;
+                self.environment.rights.rules.catalog.relation(of_child.constraint.table)
+            }
+            _ => (!condition.only_in.is_empty()).then_some(condition.table),
+        }
     }
 
     /// What the user reads in place of the denied field at `position`.
@@ -195,7 +225,8 @@ impl Rule<'_> {
 
 impl Parent {
     /// Whether a row that meets `condition` is a parent that permits its children. A table with one chain stands at one
-    /// place of the policy's tree, so that chain is the rest of the child's.
+    /// place of the policy's tree, so that chain is the rest of the child's. A set of alternatives, and a table with
+    /// several followed keys, has no chain.
     pub fn is_passed_by(&self, condition: &Condition) -> bool {
         let Test::Policy(constraint) = condition.test else { return false };
         constraint.policy == self.policy

@@ -1,7 +1,7 @@
 //! Which settings a client may change, and to what.
 
 use super::{Setting, switch};
-use crate::access::Rights;
+use crate::catalog::Catalog;
 use crate::policy::CodePermission;
 use crate::rewrite::environment::acting_identity;
 use crate::rewrite::{Environment, Refusal};
@@ -91,7 +91,7 @@ pub fn check_setting(
         }
         // Connection pools send these to clean up.
         (None, None) if name == "session_authorization" || name == "role" => {}
-        (None, _) if rights.is_administrator() || is_open(rights, &name) => {}
+        (None, _) if rights.is_administrator() || is_open_to_all(&rights.rules.catalog, &name) => {}
         (None, _) => return Err(not_listed(&format!("\"{name}\""))),
     }
     Ok(None)
@@ -107,9 +107,11 @@ fn is_in_family(name: &str) -> bool {
             || FAMILY_ENDS.iter().any(|end| name.ends_with(end)))
 }
 
-fn is_open(rights: &Rights, name: &str) -> bool {
+/// Whether a client without any right can give the setting `name` a value of its choice.
+pub(crate) fn is_open_to_all(catalog: &Catalog, name: &str) -> bool {
+    let name = &name.to_ascii_lowercase();
     let is_closed = CLOSED_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
-        || rights.rules.catalog.server.reserved_settings.iter().any(|other| other == name);
+        || catalog.server.reserved_settings.iter().any(|other| other == name);
     LISTED.split(' ').any(|listed| listed == name) || is_in_family(name) || name.contains('.') && !is_closed
 }
 

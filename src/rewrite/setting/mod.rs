@@ -4,8 +4,8 @@ mod change;
 mod listed;
 
 pub(super) use change::Setter;
-pub(crate) use listed::FIXED_SETTINGS;
 pub use listed::check_setting;
+pub(crate) use listed::{FIXED_SETTINGS, is_open_to_all};
 
 use super::Settings;
 

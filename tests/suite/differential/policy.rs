@@ -27,6 +27,9 @@ pub struct Policy {
     primary: Node,
     /// `{table}` stands for the primary table, and `{keys}` for the construct.
     query: String,
+    /// In the same form.
+    new_rows: Option<String>,
+    pub alternatives: Option<&'static str>,
     operation: &'static str,
     not_exists: bool,
     context: &'static str,
@@ -51,12 +54,7 @@ impl Policy {
         let children = children(choices, table, "");
         let constrained = children.is_empty() || !choices.one_in(5);
         let not_exists = choices.one_in(5);
-        let query = if choices.one_in(4) {
-            let operator = choices.pick(&["UNION", "UNION ALL"]);
-            format!("SELECT p.* {} {operator} SELECT p.* {}", branch(choices, false), branch(choices, false))
-        } else {
-            format!("SELECT p.* {}", branch(choices, !not_exists))
-        };
+        let query = query(choices, not_exists);
         let operation = match choices.below(12) {
             0..4 => "AllOperations",
             4..8 => "Select",
@@ -71,28 +69,42 @@ impl Policy {
             _ => ("context_type: Always, enabled: false", false),
         };
         let primary = Node { table, relation: String::new(), implied: true, constrained, children };
-        Self { primary, query, operation, not_exists, context, applies }
+        let checks = !["Select", "Delete"].contains(&operation);
+        let new_rows = (checks && choices.one_in(3)).then(|| self::query(choices, not_exists));
+        let alternatives = choices.pick(&[None, None, Some("Either"), Some("Either"), Some("Other")]);
+        Self { primary, query, new_rows, alternatives, operation, not_exists, context, applies }
+    }
+
+    /// Another member of its set, on the same tables.
+    pub fn alternative(&self, choices: &mut Choices) -> Self {
+        Self { primary: self.primary.clone(), alternatives: self.alternatives, ..Self::generate(choices) }
     }
 
     pub fn yaml(&self) -> String {
         let Self { primary: Node { table, constrained, .. }, operation, not_exists, context, .. } = self;
-        let query = self.query.replace("{table}", table).replace("{keys}", "my_keys");
-        // Authors write `*`, which a UNION of different joins cannot.
-        let query = if query.contains("UNION") { query } else { query.replacen("p.*", "*", 1) };
+        let written = |query: &String| {
+            let query = query.replace("{table}", table).replace("{keys}", "my_keys");
+            // Authors write `*`, which a UNION of different joins cannot.
+            if query.contains("UNION") { query } else { query.replacen("p.*", "*", 1) }
+        };
+        let query = written(&self.query);
+        let new_rows = String::from_iter(self.new_rows.iter().map(|it| format!("new_rows: \"{}\", ", written(it))));
+        let set = String::from_iter(self.alternatives.map(|name| format!("alternatives: {name}, ")));
         format!(
             "{{primary_table: {table}, constrained_table: {constrained}, operation: {operation}, {context},\n      \
-             use_not_exists_join: {not_exists}, query: \"{query}\",\n      constrained_tables: {}}}",
+             use_not_exists_join: {not_exists}, query: \"{query}\",\n      {new_rows}{set}constrained_tables: {}}}",
             self.primary.children_yaml()
         )
     }
 
     /// The twin's condition on the row `($1, $2, $3, $4)` of `table`, if this policy has one for the command.
-    pub fn condition(&self, table: &str, command: Command) -> Option<String> {
+    pub fn condition(&self, table: &str, command: Command, is_new: bool) -> Option<String> {
         let governs = self.operation == "AllOperations" || self.operation.contains(&format!("{command:?}"));
         let path = self.primary.path_from(table).filter(|path| self.applies && governs && path[0].constrained)?;
         let row = "(SELECT $1 AS id, $2 AS up, $3 AS n, $4 AS kind)";
         let query = |table| {
-            let query = self.query.replace("{table}", table).replace("{keys}", &format!("({MY_KEYS})"));
+            let query = self.new_rows.as_ref().filter(|_| is_new).unwrap_or(&self.query);
+            let query = query.replace("{table}", table).replace("{keys}", &format!("({MY_KEYS})"));
             query.replace("xds.user_id()", "'ann'")
         };
         let chain = if let [_] = path[..] {
@@ -150,6 +162,15 @@ fn children(choices: &mut Choices, parent: &str, grandparent: &str) -> Vec<Node>
         nodes.push(Node { table, relation, implied, constrained: children.is_empty() || !choices.one_in(4), children });
     }
     nodes
+}
+
+fn query(choices: &mut Choices, not_exists: bool) -> String {
+    if choices.one_in(4) {
+        let operator = choices.pick(&["UNION", "UNION ALL"]);
+        format!("SELECT p.* {} {operator} SELECT p.* {}", branch(choices, false), branch(choices, false))
+    } else {
+        format!("SELECT p.* {}", branch(choices, !not_exists))
+    }
 }
 
 /// A query from its FROM on. Several policies and long chains leave few rows unless each is `generous`.

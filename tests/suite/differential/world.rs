@@ -36,8 +36,11 @@ impl World {
             let (id, kind) = (1 + choices.below(ROWS), choices.pick(&["a", "b", "c"]));
             rows += &format!("INSERT INTO member VALUES ('{user}', {id}, '{kind}');\n");
         }
+        let mut policies: Vec<_> = (0..=choices.below(3)).map(|_| Policy::generate(choices)).collect();
+        let first_of_set = policies.iter().find(|policy| policy.alternatives.is_some());
+        policies.extend(first_of_set.map(|first| first.alternative(choices)));
         Self {
-            policies: (0..=choices.below(3)).map(|_| Policy::generate(choices)).collect(),
+            policies,
             flags: choices.pick(&[&[][..], &["--inline-construct-rows", "0"]]),
             refresh_frequency: choices.pick(&["PerSession", "PerSession", "PerInvocation"]),
             fields: Fields::generate(choices),
@@ -69,19 +72,19 @@ impl World {
     }
 
     pub fn constrains(&self, table: &str, command: Command) -> bool {
-        self.policies.iter().any(|policy| policy.condition(table, command).is_some())
+        !self.sets(table, command).is_empty()
     }
 
     pub fn install(&self, databases: &Databases) -> Unfound {
         let (mut owner, mut twin) = (databases.owner(), databases.twin(SERVICE));
         let load = format!("TRUNCATE member, {}; {}", TABLES.join(", "), self.rows);
         owner.run(&load);
-        twin.run(&load);
+        twin.run(&format!("CALL twin.drop_generated_policies(); {load}"));
 
         let mut unfound = Unfound::new();
         let mut poison = String::new();
         for table in TABLES {
-            let [select, insert, update, delete] = [Command::Select, Command::Insert, Command::Update, Command::Delete]
+            let [select, update, delete] = [Command::Select, Command::Update, Command::Delete]
                 .map(|command| self.define_predicate(&mut twin, table, command));
             for (command, passes) in [(Command::Select, "true"), (Command::Update, &update), (Command::Delete, &delete)]
             {
@@ -93,14 +96,8 @@ impl World {
                 "UPDATE {table} SET ref = 'SECRET' || id % 2, divisor = 0, weight = 1e400 WHERE id = ANY ({});",
                 unfound[&(table, Command::Select)]
             );
-            let partitions = if table == "payment" { &["payment_low", "payment_high"][..] } else { &[] };
-            for relation in partitions.iter().chain([&table]) {
-                // A row whose id is taken is never stored, and the proxy by design checks only what is stored.
-                twin.run(&format!(
-                    "ALTER POLICY inserts ON {relation} WITH CHECK ({insert} OR id BETWEEN 1 AND {ROWS});
-                     ALTER POLICY updates ON {relation} USING ({update});
-                     ALTER POLICY deletes ON {relation} USING ({delete})"
-                ));
+            for command in [Command::Insert, Command::Update, Command::Delete] {
+                self.define_native_policies(&mut twin, table, command);
             }
         }
         for (client, fields) in [(&mut owner, self.fields.disguise()), (&mut twin, self.fields.deny())] {
@@ -109,20 +106,70 @@ impl World {
         unfound
     }
 
-    /// Returns the call. As the owner's function, one policy is not filtered by another.
-    fn define_predicate(&self, twin: &mut Client, table: &str, command: Command) -> String {
-        let conditions: Vec<_> = self.policies.iter().filter_map(|policy| policy.condition(table, command)).collect();
-        if conditions.is_empty() {
-            return "true".to_owned();
+    /// The policies that govern `command` on `table`, in sets of which a row must pass one each.
+    fn sets(&self, table: &str, command: Command) -> Vec<Vec<&Policy>> {
+        let mut sets = Vec::<Vec<&Policy>>::new();
+        for policy in self.policies.iter().filter(|policy| policy.condition(table, command, false).is_some()) {
+            match sets
+                .iter_mut()
+                .find(|set| policy.alternatives.is_some() && set[0].alternatives == policy.alternatives)
+            {
+                Some(set) => set.push(policy),
+                None => sets.push(vec![policy]),
+            }
         }
-        let body = conditions.join(" AND ");
-        let name = format!("twin.{command:?}_{table}");
-        twin.run(&format!(
-            "CREATE OR REPLACE FUNCTION {name}(int, int, int, text) RETURNS boolean LANGUAGE plpgsql STABLE SECURITY DEFINER \
-             AS $$ BEGIN RETURN {body}; END $$"
-        ));
-        format!("{name}(id, up, n, kind)")
+        sets
     }
+
+    /// Returns the call that tests a stored row.
+    fn define_predicate(&self, twin: &mut Client, table: &str, command: Command) -> String {
+        let sets = self.sets(table, command).into_iter().map(|set| any(&set, table, command, false));
+        define(twin, &format!("{command:?}_{table}"), &sets.chain(["true".into()]).collect::<Vec<_>>().join(" AND "))
+    }
+
+    /// The members of the largest set become permissive policies, which PostgreSQL itself combines. It has only one such
+    /// set, so each other becomes a restrictive policy.
+    fn define_native_policies(&self, twin: &mut Client, table: &str, command: Command) {
+        let mut sets = self.sets(table, command);
+        sets.sort_by_key(Vec::len);
+        let members = sets.pop().unwrap_or_default().into_iter().map(|member| ("PERMISSIVE", vec![member]));
+        let mut native: Vec<_> = members.chain(sets.into_iter().map(|set| ("RESTRICTIVE", set))).collect();
+        if native.is_empty() {
+            native.push(("PERMISSIVE", Vec::new()));
+        }
+        let partitions = if table == "payment" { &["payment_low", "payment_high"][..] } else { &[] };
+        for (number, (kind, set)) in native.iter().enumerate() {
+            let name = format!("generated_{command:?}_{table}_{number}");
+            let mut test = |is_new| define(twin, &format!("{name}_{is_new}"), &any(set, table, command, is_new));
+            let clauses = match command {
+                // A row whose id is taken is never stored, and the proxy by design checks only what is stored.
+                Command::Insert => format!("WITH CHECK ({} OR id BETWEEN 1 AND {ROWS})", test(true)),
+                Command::Update => format!("USING ({}) WITH CHECK ({})", test(false), test(true)),
+                Command::Select | Command::Delete => format!("USING ({})", test(false)),
+            };
+            for relation in partitions.iter().chain([&table]) {
+                twin.run(&format!("CREATE POLICY {name} ON {relation} AS {kind} FOR {command:?} {clauses}"));
+            }
+        }
+    }
+}
+
+/// The condition that a row passes one of `set`, or that there is none to pass.
+fn any(set: &[&Policy], table: &str, command: Command, is_new: bool) -> String {
+    let conditions: Vec<_> = set.iter().filter_map(|policy| policy.condition(table, command, is_new)).collect();
+    if conditions.is_empty() { "true".into() } else { format!("({})", conditions.join(" OR ")) }
+}
+
+/// Returns the call. As the owner's function, one policy is not filtered by another.
+fn define(twin: &mut Client, name: &str, condition: &str) -> String {
+    if condition == "true" {
+        return condition.into();
+    }
+    twin.run(&format!(
+        "CREATE OR REPLACE FUNCTION twin.{name}(int, int, int, text) RETURNS boolean LANGUAGE plpgsql STABLE \
+         SECURITY DEFINER AS $$ BEGIN RETURN {condition}; END $$"
+    ));
+    format!("twin.{name}(id, up, n, kind)")
 }
 
 fn row(choices: &mut Choices, id: usize) -> String {
