@@ -60,6 +60,16 @@ impl Rights {
         Some(FieldRows { periods, condition: Some(Condition { test, table, only_in: Vec::new() }) })
     }
 
+    /// The field whose grants `condition` comes from, if it is such a one.
+    pub(crate) fn field_of<'a>(&'a self, condition: &Condition<'a>) -> Option<&'a str> {
+        let names = self.rules.model.tables.get(&condition.table.name)?.fields.keys().map(String::as_str);
+        let is_its = |name, command| {
+            self.field_rows(condition.table, name, command)
+                .is_some_and(|rows| rows.condition.as_ref() == Some(condition))
+        };
+        names.into_iter().find(|name| is_its(name, Command::Update) || is_its(name, Command::Insert))
+    }
+
     /// Whether a write that gives `column` the value that the user reads leaves it as it is.
     pub(crate) fn ignores_unchanged(&self, relation: &Relation, column: &str) -> bool {
         self.declared(relation).any(|(_, table)| table.fields.get(column).is_some_and(|field| field.ignore_unchanged))

@@ -112,10 +112,12 @@ impl Rights {
                 }
             }
         }
-        let periods = self.require_grants(relation, command, assigned)?;
+        let (periods, on_fields) = self.require_grants(relation, command, assigned)?;
         if let Some((table, state)) = self.valid_time(relation).filter(|_| periods != Periods::ALL) {
             add([Test::Period(state, periods); 2], table, false, true);
         }
+        found.old_row_checks.extend(on_fields.iter().filter(|_| command == Command::Update).cloned());
+        found.new_row_checks.extend(on_fields);
         for (table, declared) in self.declared(relation).filter(|_| !self.has(CodePermission::SkipAosValidation)) {
             let rules = &declared.aos_validate;
             let (list, key, own) = match command {
@@ -194,13 +196,18 @@ impl Rights {
         Ok(())
     }
 
-    /// The periods in which the user holds every grant that the command needs.
-    fn require_grants(&self, relation: &Relation, command: Command, assigned: &[&str]) -> Result<Periods, Denial> {
+    /// The periods in which the user holds every grant that the command needs, and the conditions of those on fields.
+    fn require_grants<'a>(
+        &'a self,
+        relation: &'a Relation,
+        command: Command,
+        assigned: &[&str],
+    ) -> Result<(Periods, Vec<Condition<'a>>), Denial> {
         let valid_time = self.valid_time(relation).map(|(_, state)| state);
         let moves = |state: &ValidTimeState| assigned.iter().any(|name| *name == *state.from || *name == *state.to);
         let corrects = command == Command::Update && valid_time.is_some_and(moves);
         let needed = if corrects { Level::Correct } else { command.level() };
-        let mut periods = Periods::ALL;
+        let (mut periods, mut conditions) = (Periods::ALL, Vec::new());
         if command.needs_grant(self.authorization(relation)) {
             let grant = self.grant(relation);
             if grant.level < needed {
@@ -211,15 +218,15 @@ impl Rights {
         for (table, declared) in self.declared(relation) {
             let guarded = |name: &&&str| declared.fields.get(**name).is_some_and(|field| field.aos_authorization);
             for name in assigned.iter().filter(guarded) {
-                let grant = self.field_grant(table, name);
-                if grant.level < command.level() {
+                let Some(rows) = self.field_rows(table, name, command) else {
                     let field = format!("{}.{}", table.name, crate::sql::identifier(name));
                     return Err(Denial::missing("field", &field, command.level()));
-                }
-                periods = periods.and(grant.by_period.reaching(command.level()));
+                };
+                periods = periods.and(rows.periods);
+                conditions.extend(rows.condition);
             }
         }
-        Ok(periods)
+        Ok((periods, conditions))
     }
 
     /// The operations on `relation` that need a grant.

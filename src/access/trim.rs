@@ -1,9 +1,9 @@
 //! The columns of a table that a user may not read.
 
 use super::system::rewritten_sql_column;
-use super::{Condition, Periods, Rights, Test};
+use super::{Command, Condition, Periods, Rights, Test};
 use crate::catalog::Relation;
-use crate::policy::{Field, Level, Sql};
+use crate::policy::{Field, Sql};
 
 /// A column that the user may not read.
 pub struct Trim<'a> {
@@ -24,18 +24,17 @@ impl Rights {
             Vec::from_iter(hidden.map(|position| Trim { position, table: relation, mask: None, except: None }));
         for (table, declared) in self.declared(relation) {
             for (name, field) in declared.fields.iter().filter(|(_, field)| field.aos_authorization) {
-                let (Some(position), grant) = (relation.position(name), self.field_grant(table, name)) else {
+                let Some(position) = relation.position(name) else { continue };
+                let trim = |except| Trim { position, table, mask: field.mask.as_ref(), except };
+                let Some(readable) = self.field_rows(table, name, Command::Select) else {
+                    trims.push(trim(None));
                     continue;
                 };
-                let readable = grant.by_period.reaching(Level::Read);
-                let except = match self.valid_time(relation) {
-                    _ if grant.level < Level::Read => None,
-                    Some((table, state)) if readable != Periods::ALL => {
-                        Some(Condition { test: Test::Period(state, readable), table, only_in: Vec::new() })
-                    }
-                    _ => continue,
-                };
-                trims.push(Trim { position, table, mask: field.mask.as_ref(), except });
+                let period =
+                    self.valid_time(relation).filter(|_| readable.periods != Periods::ALL).map(|(table, state)| {
+                        Condition { test: Test::Period(state, readable.periods), table, only_in: Vec::new() }
+                    });
+                trims.extend(period.into_iter().chain(readable.condition).map(Some).map(trim));
             }
         }
         // These come last, so that they replace a mask.

@@ -9,12 +9,11 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error, Row, Transaction};
 
 use super::{Catalog, Oid, SKIP_LOCKS};
+use crate::sql::mended;
 
 /// A batch that meets a lock is tried again in so many parts.
 const PARTS: usize = 8;
-const PRINT: &str = "SELECT is_view, oid, \
-                     coalesce(CASE WHEN is_view THEN pg_get_viewdef(oid) ELSE pg_get_functiondef(oid) END, '') \
-                     FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) AS asked (is_view, oid)";
+const PRINT: &str = include_str!("queries/definitions.sql");
 
 type Texts = HashMap<Object, String>;
 
@@ -98,7 +97,11 @@ async fn attempt(
 async fn print(client: &Client, objects: &[Object]) -> Result<Texts, Error> {
     let (kinds, oids): (Vec<_>, Vec<_>) = objects.iter().map(|object| (object.is_view, object.oid)).unzip();
     let rows = client.query_typed(PRINT, &[(&kinds, Type::BOOL_ARRAY), (&oids, Type::OID_ARRAY)]).await?;
-    rows.iter().map(|row| Ok((Object { is_view: row.try_get(0)?, oid: row.try_get(1)? }, row.try_get(2)?))).collect()
+    let text = |row: &Row| {
+        let (object, text) = (Object { is_view: row.try_get(0)?, oid: row.try_get(1)? }, row.try_get(2)?);
+        Ok((object, if object.is_view { mended(text, &row.try_get::<_, Vec<String>>(3)?) } else { text }))
+    };
+    rows.iter().map(text).collect()
 }
 
 pub(super) fn version(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {

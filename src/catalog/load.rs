@@ -145,6 +145,9 @@ fn columns(catalog: &mut Catalog, row: &Row) -> Result<(), Error> {
     if let Some(collation) = row.try_get("own_collation")? {
         catalog.column_collations.insert((relation.oid, relation.columns.len()), collation);
     }
+    if let Some(name) = row.try_get("modified_type")? {
+        catalog.modified_types.insert((relation.oid, relation.columns.len()), name);
+    }
     relation.columns.push(Column {
         name: row.try_get("attname")?,
         type_oid: row.try_get("atttypid")?,

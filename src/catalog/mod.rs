@@ -56,6 +56,8 @@ pub struct Catalog {
     type_collations: HashMap<Oid, Oid>,
     /// By relation and position, those that differ from their type's.
     column_collations: HashMap<(Oid, usize), Oid>,
+    /// By relation and position, the types that have a length or a scale, as SQL writes them.
+    modified_types: HashMap<(Oid, usize), String>,
     keys: HashMap<Oid, Vec<Vec<String>>>,
     /// By table and name, the operators of each foreign key.
     key_operators: HashMap<(Oid, String), Vec<Oid>>,

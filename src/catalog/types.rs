@@ -2,6 +2,8 @@
 
 use super::{Catalog, Column, Oid};
 use crate::sql::ast::{self, a_const::Val};
+use crate::sql::build::NOWHERE;
+use crate::sql::{Kind, Node, parse_expression, tree};
 
 /// Stands for a type that the proxy could not work out.
 pub const OPAQUE: Oid = 0;
@@ -94,6 +96,15 @@ impl Catalog {
         let TypeKind::Composite { relation } = self.kind_of(self.base(composite))? else { return None };
         let relation = self.relation(*relation)?;
         Some((relation.column(name)?.type_oid, self.column_collation(relation, relation.position(name)?)))
+    }
+
+    /// What follows the name of a column's type in brackets, such as a length.
+    pub(crate) fn column_modifiers(&self, relation: &super::Relation, position: usize) -> Option<Vec<Node>> {
+        let name = self.modified_types.get(&(relation.oid, position))?;
+        let Kind::TypeCast(cast) = parse_expression(&format!("NULL::{name}")).ok()?.node? else { return None };
+        let mut modifiers = cast.type_name?.typmods;
+        modifiers.iter_mut().filter_map(|it| tree::location_mut(it.node.as_mut()?)).for_each(|at| *at = NOWHERE);
+        Some(modifiers)
     }
 
     /// Whether any two values of the type can be sorted. It errs on the side of no.

@@ -25,6 +25,8 @@ pub struct Abridged<'a> {
 struct Cut {
     /// Where the last literal before it starts.
     anchor: usize,
+    /// Where the entry that holds that literal starts.
+    entry: usize,
     tokens: Range<usize>,
     /// How many tokens and bytes the cuts before it took.
     earlier: (usize, usize),
@@ -66,15 +68,15 @@ impl<'a> Abridged<'a> {
 
     /// Cuts from the list whose first entry is at token `at`, for as long as it holds only literals.
     fn cut_list(&mut self, kinds: &[Token], mut at: usize) -> usize {
-        let (mut seen, mut anchor) = (HashSet::new(), 0);
+        let (mut seen, mut anchor, mut kept) = (HashSet::new(), 0, 0);
         // An entry that something follows is part of an expression, or the last. Either stays.
         while let Some(entry) = self.entry(kinds, at).filter(|entry| kinds.get(entry.end) == Some(&Token::Ascii44)) {
             if seen.insert(entry.kinds) {
-                anchor = entry.last_literal;
+                (anchor, kept) = (entry.last_literal, at);
             } else if let Some(cut) = self.cuts.last_mut().filter(|cut| cut.anchor == anchor) {
                 cut.tokens.end = entry.end;
             } else {
-                self.cuts.push(Cut { anchor, tokens: at - 1..entry.end, earlier: (0, 0) });
+                self.cuts.push(Cut { anchor, entry: kept, tokens: at - 1..entry.end, earlier: (0, 0) });
             }
             at = entry.end + 1;
         }
@@ -135,6 +137,7 @@ impl<'a> Abridged<'a> {
                     .map_or(0, |cut| cut.earlier.0 + cut.tokens.len())
         };
         let own = Tokens::unbounded(short.sql()).ok()?;
+        let [own_kinds, kinds] = [&own, self.whole].map(|all| Vec::from_iter(all.iter().map(|(kind, _)| kind)));
         // Each place for a cut, as the token that it follows. The rewrite can have copied a list.
         let (mut places, mut restored) = (Vec::new(), HashSet::new());
         for &(at, from) in literals {
@@ -146,6 +149,9 @@ impl<'a> Abridged<'a> {
             (0..=length)
                 .all(|step| text(&own, at as usize + step) == text(self.whole, cut.anchor + step))
                 .then_some(())?;
+            // Nor may the rewrite have changed an earlier cell of the row, since it has not changed those that were cut.
+            let (before, start) = (cut.anchor - cut.entry, (at as usize).checked_sub(cut.anchor - cut.entry)?);
+            (0..before).all(|step| own_kinds.get(start + step) == kinds.get(cut.entry + step)).then_some(())?;
             places.push((at as usize + length - 1, cut));
             restored.insert(number);
         }

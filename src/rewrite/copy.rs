@@ -78,6 +78,7 @@ pub fn copy(pipeline: &mut Pipeline, copy: &mut ast::CopyStmt) -> Refusable<()> 
                 "Leave the column out of the list.",
             ));
         }
+        require_copied(options, table, &columns)?;
         pipeline.effects.action = Action::StagedCopy(Arc::new(staging(pipeline, table, &columns, insert)?));
         *range = build::range_var("pg_temp", STAGING_TABLE, None);
     }
@@ -103,6 +104,19 @@ fn copied_columns<'t>(table: &'t Relation, listed: &[Node]) -> Refusable<Vec<&'t
         Some(column) => Ok(column.name.as_str()),
     };
     names.iter().enumerate().map(find).collect()
+}
+
+/// Fails as PostgreSQL would if an option names another column. The staging table has only those that are copied.
+fn require_copied(options: &[Node], table: &Relation, columns: &[&str]) -> Refusable<()> {
+    for option in options {
+        let Some(Kind::DefElem(option)) = &option.node else { continue };
+        let Some(Node { node: Some(Kind::List(listed)) }) = option.arg.as_deref() else { continue };
+        if let Some(name) = copied_columns(table, &listed.items)?.into_iter().find(|name| !columns.contains(name)) {
+            let option = option.defname.to_uppercase();
+            return Err(Refusal::new("42P10", format!("{option} column \"{name}\" not referenced by COPY")));
+        }
+    }
+    Ok(())
 }
 
 fn select_columns(columns: &[&str], from: Node) -> ast::SelectStmt {

@@ -147,7 +147,9 @@ impl Enforced {
         }
         let byte = self.sql.char_indices().nth(offset).map_or(self.sql.len(), |(byte, _)| byte);
         let token = Tokens::unbounded(&self.sql).ok()?.index_at(byte);
-        let (_, source) = self.outline.origins.iter().find(|(own, _)| *own as usize >= token)?;
+        // Of the nodes that start there, the innermost is last, as the constant is in `date '2030-01-01'`.
+        let (first, _) = self.outline.origins.iter().find(|(own, _)| *own as usize >= token)?;
+        let (_, source) = self.outline.origins.iter().rfind(|(own, _)| own == first)?;
         let start = Tokens::unbounded(&self.source).ok()?.range(*source as usize)?.start;
         Some(self.source.get(..start)?.chars().count())
     }

@@ -1,12 +1,13 @@
 //! What a client can name besides the database's own: `xds.user_id()`, `xds.flush_constructs()` and `xds.policies`.
 
 use super::bind::{Attribute, Supplied, Supplier};
+use super::restrict::Judge;
 use super::rule::constant_rows;
 use super::setting::Setter;
 use super::{Environment, Refusable, predicate_text, privilege};
 use crate::access::{Condition, Test};
 use crate::catalog::types::TEXT;
-use crate::catalog::{Oid, Relation};
+use crate::catalog::{Function, Oid, Relation};
 use crate::policy::Context;
 use crate::sql::{Node, ast, build};
 
@@ -42,6 +43,18 @@ impl Supplier for Setter<'_> {
 
     fn narrowed(&mut self, view: &Relation) -> Option<ast::SelectStmt> {
         privilege::narrowed(self.environment, view)
+    }
+
+    fn trusts(&self, view: &Relation) -> bool {
+        self.environment.rights.rules.is_trusted(view)
+    }
+
+    /// One that may run as it is stays a call. Any other gains the user no more than its query would.
+    fn inlines(&self, function: &Function, is_nested: bool) -> bool {
+        let rights = &self.environment.rights;
+        let may_run = |function| Judge::new(self.environment).may_run(function);
+        (is_nested || rights.server_method(function).is_some() && rights.is_granted(function))
+            && !rights.rules.catalog.function(function.oid).is_some_and(may_run)
     }
 
     fn relies_on(&mut self, operand: &Node) {

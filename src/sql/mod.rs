@@ -17,7 +17,7 @@ pub use pg_query::NodeEnum as Kind;
 pub use pg_query::protobuf as ast;
 pub use pg_query::protobuf::Node;
 pub use print::{Layout, Printed, print};
-pub(crate) use print::{Outline, printable};
+pub(crate) use print::{Outline, mended, printable};
 pub use redact::{first_keyword, without_literals};
 pub use uses::{Call, TableUse, Uses, Verb};
 

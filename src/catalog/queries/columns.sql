@@ -1,5 +1,6 @@
 SELECT a.attrelid, a.attname, a.atttypid, a.attgenerated, a.attidentity,
        nullif(a.attcollation, t.typcollation) AS own_collation,
+       CASE WHEN a.atttypmod <> -1 THEN format_type(a.atttypid, a.atttypmod) END AS modified_type,
        CASE WHEN c.relkind = 'v' AND a.atthasdef
             THEN (SELECT pg_get_expr(adbin, 0) FROM pg_attrdef WHERE adrelid = c.oid AND adnum = a.attnum)
        END AS view_default

@@ -111,6 +111,20 @@ impl Row {
     }
 }
 
+impl Change {
+    pub fn commands(&self) -> Vec<Command> {
+        match self {
+            Self::Insert(_, Some(conflict)) if !conflict.assignments.is_empty() => {
+                vec![Command::Insert, Command::Update]
+            }
+            Self::Insert(..) => vec![Command::Insert],
+            Self::Update(..) => vec![Command::Update],
+            Self::Delete(_) => vec![Command::Delete],
+            Self::Merge(.., whens) => whens.iter().filter_map(|when| when.action.command()).collect(),
+        }
+    }
+}
+
 impl Action {
     pub fn command(&self) -> Option<Command> {
         match self {

@@ -22,6 +22,10 @@ pub enum Need<'a> {
     },
     Overloads(Overloads<'a>),
     Function(Oid),
+    /// Its body stands in the statement, and it does not run.
+    Inlined(&'a Function),
+    /// Such a body uses the table, which then needs a grant whatever its `aos_authorization` says.
+    Grant(&'a Relation, Command),
     /// A value of this type is computed with, so any implicit cast of the type may run.
     Casts(Oid),
     /// A value of this type is made, which runs the constraints of its domains. `OPAQUE` stands for any type.

@@ -24,6 +24,9 @@ impl Binder<'_, '_> {
         self.nested(|binder| match &mut node.node {
             Some(Kind::ColumnRef(reference)) => Ok(binder.column(reference)),
             Some(Kind::SelectStmt(select)) => binder.query(select, &[], None).map(Expr::query),
+            Some(Kind::ParamRef(parameter)) if binder.arguments.is_some() => {
+                binder.argument(parameter.number).ok_or_else(|| Refusal::not_understood("parameter"))
+            }
             Some(Kind::AExpr(operation)) if binder.origin() == Origin::Files => match spelled_out(operation) {
                 Some(mut long) => match binder.syntax(node) {
                     Err(refusal) if refusal.code == "0A000" => binder.syntax(&mut long),
@@ -61,6 +64,11 @@ impl Binder<'_, '_> {
         self.prepare(node)?;
         if let Some(column) = self.field_of_item(node) {
             return Ok(column);
+        }
+        if let Some(Kind::FuncCall(call)) = &node.node
+            && let Some(inlined) = self.inlined(call)?
+        {
+            return self.value_of(inlined).map_err(|refusal| refusal.at(call.location));
         }
         let (effects, first_read, traits) =
             (self.typing.effects, self.scope.depths_read.len(), self.scope.level().traits);
@@ -106,7 +114,7 @@ impl Binder<'_, '_> {
 
     /// Makes the changes to a node that come before its operands are looked at.
     fn prepare(&mut self, node: &mut Node) -> Refusable<()> {
-        let is_own = self.views.is_empty() && !self.typing.demands.in_default;
+        let is_own = self.definitions.is_empty() && !self.typing.demands.in_default;
         match &mut node.node {
             Some(Kind::AConst(constant)) if matches!(self.origin(), Origin::Client | Origin::Administrator) => {
                 constant.location |= CLIENT_LITERAL as i32;
@@ -354,6 +362,18 @@ impl Binder<'_, '_> {
                 self.doubt(Refusal::new("42702", format!("column reference \"{name}\" is ambiguous")).at(location));
             }
             return Some((depth, columns.pop()?));
+        }
+        match self.scope.item(qualifier).map(|found| found.map(|(depth, item)| (depth, item.row.clone()))) {
+            Ok(Some((depth, row))) => match self.inlined_attribute(&row, name) {
+                Ok(None) => {}
+                Ok(Some(value)) => return Some((depth, value)),
+                Err(refusal) => self.doubt(refusal.at(location)),
+            },
+            _ => {
+                if let Some(field) = self.field_of_argument(qualifier.last()?, name) {
+                    return Some((0, field));
+                }
+            }
         }
         self.typing.demands.add(Need::Attribute(name.into()));
         let (depth, item) = self.item(qualifier, location)?;

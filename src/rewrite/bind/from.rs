@@ -174,7 +174,8 @@ impl<'a> Binder<'a, '_> {
         if let Some(member) = self.narrowed(range)? {
             return Ok(member);
         }
-        let supplied = if self.views.is_empty() { self.supplier.relation(&range.schemaname, &name)? } else { None };
+        let supplied =
+            if self.definitions.is_empty() { self.supplier.relation(&range.schemaname, &name)? } else { None };
         let member = match supplied {
             Some(Supplied::Query(mut select)) => {
                 let query = self.within(self.origin(), |binder| binder.query(&mut select, &[], None))?;
@@ -198,6 +199,10 @@ impl<'a> Binder<'a, '_> {
                 let source = member.source().unwrap_or_default();
                 if let Some(relation) = self.sources.get(source).relation {
                     self.typing.demands.add(Need::Relation { relation, command, assigned: Vec::new(), is_qualified });
+                    let in_function = self.definitions.iter().any(|&oid| self.sources.catalog.function(oid).is_some());
+                    if in_function && relation.view.is_none() && !relation.is_system() {
+                        self.typing.demands.add(Need::Grant(relation, command));
+                    }
                 }
                 let item = self.relation_item(source, range);
                 self.show(item);
@@ -219,7 +224,8 @@ impl<'a> Binder<'a, '_> {
             Some(relation) => self.table(relation),
             None => self.sources.add(Source { is_open: true, ..Source::default() }),
         };
-        let definition = relation.filter(|relation| relation.view.is_some() && self.origin() != Origin::Files);
+        let definition =
+            relation.filter(|it| it.view.is_some() && self.origin() != Origin::Files && !self.supplier.trusts(it));
         let (definition, doubt) = definition.map(|view| self.definition(view, locks)).transpose()?.unzip();
         let location = self.located(range.location);
         if let Some(source) = self.sources.get_mut(source) {
@@ -241,7 +247,7 @@ impl<'a> Binder<'a, '_> {
 
     /// A view's query, and why it cannot be sent in the view's place, if it cannot.
     fn definition(&mut self, view: &'a Relation, locks: &[Lock]) -> Refusable<(Query, Option<Refusal>)> {
-        if self.views.contains(&view.oid) {
+        if self.definitions.contains(&view.oid) {
             let message = format!("infinite recursion detected in rules for relation \"{}\"", view.name.name);
             return Err(Refusal::new("42P17", message));
         }
@@ -256,9 +262,9 @@ impl<'a> Binder<'a, '_> {
         };
         let origin = if self.origin() == Origin::Body { Origin::Body } else { Origin::View };
         let outer = self.doubt.take();
-        self.views.push(view.oid);
+        self.definitions.push(view.oid);
         let query = self.within(origin, |binder| binder.query(&mut select, locks, None));
-        self.views.pop();
+        self.definitions.pop();
         Ok((query?, std::mem::replace(&mut self.doubt, outer)))
     }
 
@@ -307,6 +313,9 @@ impl<'a> Binder<'a, '_> {
     fn function_entry(&mut self, entry: &mut Node) -> Refusable<Member> {
         let mut written = Vec::new();
         if let Some(Kind::RangeFunction(entry)) = &mut entry.node {
+            if let Some(inlined) = only_call(entry).map(|call| self.inlined(call)).transpose()?.flatten() {
+                return Ok(self.entry_of(inlined, entry.alias.as_ref()));
+            }
             spell_out_unnest(entry);
             let first = |pair: &Node| {
                 if let Some(Kind::List(pair)) = &pair.node { tree::column_name(pair.items.first()?) } else { None }
@@ -549,6 +558,13 @@ impl<'a> Binder<'a, '_> {
         }
         self.read(found.pop().unwrap_or_default(), self.scope.depth(), build::NOWHERE)
     }
+}
+
+/// The call, if the entry is that and no more.
+fn only_call(entry: &ast::RangeFunction) -> Option<&ast::FuncCall> {
+    let [Node { node: Some(Kind::List(pair)) }] = &entry.functions[..] else { return None };
+    let [Node { node: Some(Kind::FuncCall(call)) }, Node { node: None }] = &pair.items[..] else { return None };
+    (entry.coldeflist.is_empty() && !entry.ordinality).then_some(call)
 }
 
 /// `unnest(a, b)` in FROM means `ROWS FROM (unnest(a), unnest(b))`.

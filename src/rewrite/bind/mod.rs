@@ -7,7 +7,9 @@ mod change;
 mod demand;
 mod expression;
 mod from;
+mod inline;
 mod query;
+mod routine;
 mod scope;
 mod source;
 mod tree;
@@ -21,7 +23,7 @@ pub use tree::*;
 
 use super::budget::Budget;
 use super::{Refusable, Refusal, TemporaryTables};
-use crate::catalog::{Catalog, Oid, Relation, SearchPath};
+use crate::catalog::{Catalog, Function, Oid, Relation, SearchPath};
 use crate::sql::{Kind, Node, ast, build};
 use scope::{Item, Scope};
 use typing::Typing;
@@ -75,6 +77,14 @@ pub trait Supplier {
     fn narrowed(&mut self, _view: &Relation) -> Option<ast::SelectStmt> {
         None
     }
+    /// Whether the view goes by its name, and is not looked into.
+    fn trusts(&self, _view: &Relation) -> bool {
+        false
+    }
+    /// Whether an SQL function's body is to stand in the place of a call. With `is_nested`, the call is in such a body.
+    fn inlines(&self, _function: &Function, _is_nested: bool) -> bool {
+        false
+    }
     /// Sees, and may change, each call of `set_config`.
     fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()>;
 }
@@ -114,8 +124,10 @@ pub struct Binder<'a, 's> {
     budget: &'s Budget,
     doubt: Option<Refusal>,
     needs_spelling: bool,
-    /// The views whose definitions are being bound, outermost first.
-    views: Vec<Oid>,
+    /// The views and functions whose definitions are being bound, outermost first.
+    definitions: Vec<Oid>,
+    /// In a function's body, the row of its arguments.
+    arguments: Option<SourceId>,
 }
 
 impl<'a, 's> Binder<'a, 's> {
@@ -130,7 +142,8 @@ impl<'a, 's> Binder<'a, 's> {
             budget,
             doubt: None,
             needs_spelling: false,
-            views: Vec::new(),
+            definitions: Vec::new(),
+            arguments: None,
         }
     }
 
@@ -251,8 +264,9 @@ impl<'a, 's> Binder<'a, 's> {
         let path = if origin == Origin::Files { self.typing.context.path.clone() } else { SearchPath::of_policies() };
         let context = Context { origin, path, keeps_locations: false, ..self.typing.context.clone() };
         let outer = (std::mem::replace(&mut self.typing.context, context), std::mem::take(&mut self.scope));
+        let arguments = self.arguments.take();
         let result = self.nested(bind).map_err(Refusal::nowhere);
-        (self.typing.context, self.scope) = outer;
+        ((self.typing.context, self.scope), self.arguments) = (outer, arguments);
         result
     }
 }

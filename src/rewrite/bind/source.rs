@@ -151,8 +151,26 @@ impl<'a> Sources<'a> {
 
     /// `ROW(values)` as a row of the relation.
     pub fn row_of(&self, relation: &Relation, values: Vec<Expr>) -> Expr {
+        self.row_as(relation.row_type, values)
+    }
+
+    pub fn row_as(&self, type_oid: Oid, values: Vec<Expr>) -> Expr {
         let row = Expr::syntax(build::row(vec![Node::default(); values.len()]), values, RECORD);
-        self.cast(Expr { collation: Collation::None, ..row }, relation.row_type)
+        self.cast(Expr { collation: Collation::None, ..row }, type_oid)
+    }
+
+    /// `value`, cast to the type with the length or scale of a column.
+    pub fn cast_as_column(&self, value: Expr, type_oid: Oid, relation: &Relation, position: usize) -> Expr {
+        let mut cast = self.cast(value, type_oid);
+        let found = self.catalog.type_of(type_oid).zip(self.catalog.column_modifiers(relation, position));
+        if let (Form::Syntax(shell, _), Some((found, modifiers))) = (&mut cast.form, found)
+            && let Some(Kind::TypeCast(shell)) = &mut shell.node
+        {
+            let name = shell.type_name.get_or_insert_default();
+            name.names = printable::type_names(&self.catalog.server.database, &found.schema, &found.name, &modifiers);
+            name.typmods = modifiers;
+        }
+        cast
     }
 
     /// The NULL of a column. Unlike a cast, a field of a NULL row keeps its length and collation, and tests no domain.

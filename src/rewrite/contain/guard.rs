@@ -99,6 +99,7 @@ fn require_safe_source(survey: &Survey, target: SourceId, source: &Group) -> Ref
     let is_whole = |&source: &SourceId| survey.is_masked(source) || survey.sources.is_used(source, Field::Row);
     let mut columns = survey.sources.get(target).relation.into_iter().flat_map(|table| &table.columns);
     if survey.is_safe_group(source)
+        && survey.sources.get(target).relation.is_none_or(|table| table.view.is_none())
         && !source.sources().iter().any(is_whole)
         && columns.all(|it| it.generated != Generated::Virtual)
     {

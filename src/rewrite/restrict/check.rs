@@ -1,11 +1,12 @@
 //! Checks: tests of a written row that fail the statement, and the expressions that carry them.
 
-use crate::access::{Condition, Test};
+use crate::access::{Condition, Rights, Test};
 use crate::catalog::Relation;
 use crate::catalog::types::BOOL;
 use crate::rewrite::Refusal;
-use crate::rewrite::bind::Expr;
+use crate::rewrite::bind::{Expr, Form};
 use crate::sql::ast::BoolTestType;
+use crate::sql::identifier;
 
 #[derive(Clone)]
 pub struct Check {
@@ -16,8 +17,22 @@ pub struct Check {
 }
 
 impl Check {
+    pub fn has_rule_of(&self, other: &Self) -> bool {
+        matches!((&self.test.form, &other.test.form), (Form::Rule(own), Form::Rule(other)) if own == other)
+    }
+
     /// `which` is "new" or "an existing".
-    pub fn refusal_for(condition: &Condition, table: &Relation, which: &str) -> Refusal {
+    pub fn refusal_for(rights: &Rights, condition: &Condition, table: &Relation, which: &str) -> Refusal {
+        if let Some(field) = rights.field_of(condition) {
+            return Refusal::denied(
+                format!(
+                    "permission denied for field {}.{}: {which} row does not meet the condition of its grant",
+                    table.name,
+                    identifier(field)
+                ),
+                "The `where` of the field's grant says on which rows it may be written.",
+            );
+        }
         let (rule, hint) = match condition.test {
             Test::Policy(constraint) => {
                 (format!("policy {}", constraint.policy), "SELECT * FROM xds.policies shows its predicate.")

@@ -5,6 +5,7 @@
 
 mod check;
 mod function;
+mod unchanged;
 mod write;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -12,10 +13,10 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 pub use function::{BodyRule, Judge, Reach};
 
 use super::bind::{
-    Body, Bound, Column, Expr, Field, Form, Group, Lock, Member, Query, Source, SourceId, Sources, Statement, With,
-    system_column,
+    Attribute, Body, Bound, Column, Expr, Field, Form, Group, Lock, Member, Query, Source, SourceId, Sources,
+    Statement, With, system_column,
 };
-use super::rule::{Rule, Rulebook, view_marker};
+use super::rule::{Rule, Rulebook, needs_columns_of_child, view_marker};
 use super::{Refusable, Refusal};
 use crate::access::{Command, Condition, Restrictions, Rights, Test, is_readable_catalog};
 use crate::catalog::types::{BOOL, UNKNOWN};
@@ -135,6 +136,7 @@ impl<'a> Restrictor<'a, '_> {
                     sample.iter_mut().try_for_each(|sample| self.expression(sample))?;
                     match self.sources.get(*source).relation.filter(|it| it.is_system() && !is_readable_catalog(it)) {
                         Some(catalog) => *member = self.emptied(*source, catalog),
+                        None if self.is_sealed(*source) => *member = self.sealed(*source, sample.take())?,
                         None => predicates.extend(self.table(*source)?),
                     }
                 }
@@ -193,12 +195,40 @@ impl<'a> Restrictor<'a, '_> {
         filters.iter().map(|filter| Ok(Expr::rule(self.predicate(source, filter)?.id, source, BOOL))).collect()
     }
 
+    /// Whether it is a trusted view. The rows that one leaves out are hidden, and only the database can tell them.
+    fn is_sealed(&self, source: SourceId) -> bool {
+        self.sources
+            .get(source)
+            .relation
+            .is_some_and(|it| it.kind == RelationKind::View && self.rights.rules.is_trusted(it))
+    }
+
+    /// A fenced query of all that a trusted view shows the user.
+    fn sealed(&mut self, source: SourceId, sample: Option<Expr>) -> Refusable<Member> {
+        let view = self.sources.get(source).clone();
+        if view.is_locked {
+            let message = format!("xds cannot lock the rows of the trusted view {}", view.name);
+            return Err(Refusal::unsupported(message, "Lock the rows of its tables."));
+        }
+        let inner = self.sources.add(view.clone());
+        self.sources.get_mut(source).into_iter().for_each(|source| source.range = None);
+        self.filtered.insert(inner);
+        self.hidden += 1;
+        let from = Group { conditions: self.table(inner)?, ..Group::of(Member::Table(inner, sample)) };
+        let read = |(at, column): (usize, Attribute)| (column.name, self.sources.read(inner, Field::At(at)));
+        let outputs = view.columns.into_iter().enumerate().map(read).collect();
+        Ok(Member::Query(source, Query { is_fenced: true, ..self.sources.select(outputs, from) }.into()))
+    }
+
     fn predicate(&mut self, source: SourceId, condition: &Condition<'a>) -> Refusable<std::rc::Rc<Rule<'a>>> {
         let relation = self.sources.get(source).relation.ok_or_else(|| Refusal::not_understood("table"))?;
         if let Test::Policy(constraint) = condition.test {
             self.policies.extend(constraint.members().iter().map(|member| member.policy.clone()));
         }
         let rule = self.rulebook.predicate(relation, condition)?;
+        if rule.reads_child && self.sources.get(source).is_locked {
+            return Err(needs_columns_of_child(relation));
+        }
         self.rulebook.budget.expand(rule.size).map(|()| rule)
     }
 

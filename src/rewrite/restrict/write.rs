@@ -2,12 +2,13 @@
 
 use super::Restrictor;
 use super::check::{Check, carry, in_turn, verdict};
+use super::unchanged::is_default;
 use crate::access::{Command, Condition};
-use crate::catalog::types::{BOOL, INT4, OPAQUE, TEXT, UNKNOWN};
+use crate::catalog::types::{BOOL, INT4, TEXT, UNKNOWN};
 use crate::catalog::{CheckOption, Generated, Relation, RelationKind};
 use crate::rewrite::bind::{
-    Assignment, Change, Column, Conflict, Destination, Expr, Field, Layer, Output, Parts, Row, Search, SourceId, When,
-    Write, assigned,
+    Action, Assignment, Change, Column, Conflict, Destination, Expr, Field, Layer, Output, Parts, Row, Search,
+    SourceId, When, Write, assigned,
 };
 use crate::rewrite::{Refusable, Refusal};
 use crate::sql::ast::{self, BoolTestType, MergeMatchKind};
@@ -36,6 +37,7 @@ impl<'a> Restrictor<'a, '_> {
         if let Some(definition) = &mut write.behind_trigger.take() {
             self.require_plain_trigger(write, definition)?;
         }
+        self.require_trigger_if_sealed(write)?;
         self.row(&mut write.target, false)?;
         write.other_rows.iter_mut().try_for_each(|(role, row)| self.row(row, *role != "excluded"))?;
         let Parts { expressions, queries, groups } = write.parts();
@@ -43,20 +45,28 @@ impl<'a> Restrictor<'a, '_> {
         queries.into_iter().try_for_each(|query| self.query(query))?;
         expressions.into_iter().try_for_each(|expr| self.expression(expr))?;
 
-        let Write { target, change, returning, .. } = write;
+        let Write { target, change, returning, other_rows, .. } = write;
         // The statistics of a table with hidden rows show through RETURNING.
-        let shows_hidden = self.restrictions(target.table, Command::Select, &[]).is_ok_and(|it| !it.filters.is_empty());
+        let shows_hidden = self.is_sealed(target.table)
+            || self.restrictions(target.table, Command::Select, &[]).is_ok_and(|it| !it.filters.is_empty());
         self.hidden += usize::from(shows_hidden && !returning.is_empty());
         let verdict = match change {
             Change::Insert(insertion, conflict) => {
+                self.leave_out_unchanged(target.table, insertion)?;
                 let inserted = self.rules(target, Command::Insert, &insertion.assigned)?;
                 match conflict.as_deref_mut().filter(|conflict| !conflict.assignments.is_empty()) {
-                    Some(conflict) => self.upsert(target, conflict, &inserted)?,
+                    Some(conflict) => {
+                        for (_, excluded) in other_rows.iter().filter(|(role, _)| *role == "excluded") {
+                            let assignments = conflict.assignments.iter_mut();
+                            assignments.for_each(|it| self.pass_on_proposed(target.table, excluded.table, it));
+                        }
+                        self.upsert(target, conflict, &inserted)?
+                    }
                     None => verdict(&inserted.new_row),
                 }
             }
             Change::Update(assignments, search) => {
-                let rules = self.rules(target, Command::Update, &assigned(assignments))?;
+                let rules = self.rules_of_update(target, assignments)?;
                 if let Some(old_row) = verdict(&self.search(target, search, &rules)) {
                     let is_stale = search.cursor.is_some() && !rules.filter_checks.is_empty();
                     self.check_while_assigning(target.table, assignments, &old_row, is_stale)?;
@@ -91,16 +101,7 @@ impl<'a> Restrictor<'a, '_> {
     /// The trigger runs unfiltered, and no table's rights protect what it writes.
     fn require_plain_trigger(&mut self, write: &Write, definition: &mut crate::rewrite::bind::Query) -> Refusable<()> {
         let Some(view) = self.sources.get(write.target.table).relation else { return Ok(()) };
-        let commands = match &write.change {
-            Change::Insert(_, Some(conflict)) if !conflict.assignments.is_empty() => {
-                vec![Command::Insert, Command::Update]
-            }
-            Change::Insert(..) => vec![Command::Insert],
-            Change::Update(..) => vec![Command::Update],
-            Change::Delete(_) => vec![Command::Delete],
-            Change::Merge(.., whens) => whens.iter().filter_map(|when| when.action.command()).collect(),
-        };
-        commands.into_iter().try_for_each(|command| self.rights.require_grant(view, command))?;
+        write.change.commands().into_iter().try_for_each(|command| self.rights.require_grant(view, command))?;
         let (hidden, changes) = (self.hidden, self.changes);
         self.query(definition)?;
         self.changes = changes;
@@ -108,7 +109,47 @@ impl<'a> Restrictor<'a, '_> {
             "xds cannot filter a write to {}, which has an INSTEAD OF trigger and hidden rows or fields",
             view.name
         );
-        if self.hidden == hidden { Ok(()) } else { Err(Refusal::unsupported(message, "Write to its tables.")) }
+        if self.hidden == hidden {
+            Ok(())
+        } else {
+            Err(Refusal::unsupported(message, "Write to its tables, or declare the view `trusted`."))
+        }
+    }
+
+    /// Without a trigger, the database would write to a trusted view's table, and no rule of that would apply.
+    fn require_trigger_if_sealed(&self, write: &Write) -> Refusable<()> {
+        let Some(view) = self.sources.get(write.target.table).relation.filter(|_| self.is_sealed(write.target.table))
+        else {
+            return Ok(());
+        };
+        let commands = write.change.commands();
+        commands.iter().try_for_each(|&command| self.rights.require_grant(view, command))?;
+        if view.instead_of != 0 && commands.iter().all(|command| command.is_left_to_trigger(view)) {
+            return Ok(());
+        }
+        let message = format!("xds cannot check this write to the trusted view {}", view.name);
+        Err(Refusal::unsupported(message, "Write to its tables, or give it an INSTEAD OF trigger for this command."))
+    }
+
+    fn rules_of_update(&mut self, target: &Row, assignments: &mut [Assignment]) -> Refusable<Rules<'a>> {
+        let (mut written, mut new_row) = (Vec::new(), Vec::new());
+        for assignment in assignments {
+            let is_plain = !assignment.is_list && !assignment.value.is_volatile && !is_default(&assignment.value);
+            let mut names = assigned(std::slice::from_ref(assignment));
+            let column = assignment.columns.first().filter(|_| is_plain);
+            if let Some(field) = column.and_then(|column| self.kept(target.table, Command::Update, column)) {
+                new_row.extend(self.keep(field, assignment)?);
+                // The table's rules on the field are seen to, and those of the views above it are not.
+                names.iter_mut().filter_map(|names| names.first_mut()).for_each(String::clear);
+            }
+            written.extend(names);
+        }
+        let mut rules = self.rules(target, Command::Update, &written)?;
+        for (condition, check) in new_row {
+            rules.new_row_conditions.push(condition);
+            rules.new_row.push(check);
+        }
+        Ok(rules)
     }
 
     /// Works out what each view's columns stand for. With `may_be_absent`, there may be no such row.
@@ -138,6 +179,11 @@ impl<'a> Restrictor<'a, '_> {
     /// `assigned` has the names, in each layer, of each column that the command writes.
     fn rules(&mut self, target: &Row, command: Command, assigned: &[Vec<String>]) -> Refusable<Rules<'a>> {
         let (mut rules, mut options) = (Rules::default(), Vec::new());
+        let sealed = self.sources.get(target.table).relation.filter(|_| self.is_sealed(target.table));
+        if let Some(view) = sealed.filter(|_| command != Command::Insert) {
+            rules.filters.push(Expr::rule(self.rulebook.shown(view)?.id, target.table, BOOL));
+            self.hidden += 1;
+        }
         let layers = [None].into_iter().chain(target.views.iter().map(Some));
         for (depth, layer) in layers.enumerate() {
             let source = layer.map_or(target.table, |layer| layer.source);
@@ -169,7 +215,11 @@ impl<'a> Restrictor<'a, '_> {
                     Some(layer) => (self.on_view(source, &rule, &layer.columns, BOOL), None),
                     None => (Expr::rule(rule.id, source, BOOL), Some(rule.reads.iter().cloned().collect())),
                 };
-                Ok::<_, Refusal>(Check { test, refusal: Check::refusal_for(condition, relation, which), reads })
+                Ok::<_, Refusal>(Check {
+                    test,
+                    refusal: Check::refusal_for(self.rights, condition, relation, which),
+                    reads,
+                })
             };
             for filter in found.filters {
                 let check = check(&filter, "an existing")?;
@@ -181,10 +231,7 @@ impl<'a> Restrictor<'a, '_> {
                 rules.old_row.push(check(condition, "an existing")?);
             }
             for condition in found.new_row_checks {
-                let mut check = check(&condition, "new")?;
-                // What a row has not passed before the write, it may fail although nothing changes.
-                check.reads.take_if(|_| rules.filter_checks.iter().all(|(filter, _)| *filter != condition));
-                rules.new_row.push(check);
+                rules.new_row.push(check(&condition, "new")?);
                 rules.new_row_conditions.push(condition);
             }
         }
@@ -229,15 +276,11 @@ impl<'a> Restrictor<'a, '_> {
             let steps_read = steps.fold(false, |any, step| any | reads_row(step));
             let must_carry = is_stale && (steps_read | reads_row(value));
             let column = columns.first().filter(|column| !*is_list && column.steps.is_empty());
-            let column = column.and_then(|column| relation.column(column.names.first()?));
-            match column.filter(|_| !matches!(value.kind(), Some(Kind::SetToDefault(_)))) {
+            let column =
+                column.filter(|column| column.names.first().is_some_and(|name| relation.column(name).is_some()));
+            match column.filter(|_| !is_default(value)) {
                 Some(column) if must_carry || !is_checked => {
-                    // Inside CASE, a constant or parameter would no longer take its type from the column.
-                    if value.type_oid == UNKNOWN
-                        || value.type_oid == OPAQUE && matches!(value.kind(), Some(Kind::ParamRef(_)))
-                    {
-                        *value = self.sources.cast(std::mem::take(value), column.type_oid);
-                    }
+                    self.give_type(table, column, value);
                     carry(value, verdict.clone());
                     is_checked = true;
                 }
@@ -266,7 +309,7 @@ impl<'a> Restrictor<'a, '_> {
 
     /// Checks the row that an upsert meets. Returns the verdict on the row that it stores.
     fn upsert(&mut self, target: &Row, conflict: &mut Conflict, inserted: &Rules<'a>) -> Refusable<Option<Expr>> {
-        let updated = self.rules(target, Command::Update, &assigned(&conflict.assignments))?;
+        let updated = self.rules_of_update(target, &mut conflict.assignments)?;
         // Before 18.7 PostgreSQL does not ask that the row is one which the view shows. Then only a barrier needs that.
         let shown = |layer: &Layer| {
             let view = self.sources.get(layer.source).relation.filter(|_| !layer.conditions.is_empty())?;
@@ -314,16 +357,26 @@ impl<'a> Restrictor<'a, '_> {
         let (mut inserted, mut updated) = (Vec::new(), Vec::new());
         for When { kind, condition, action } in whens {
             if let Some(command) = action.command() {
+                if let Action::Insert(insertion) = action {
+                    self.leave_out_unchanged(target.table, insertion)?;
+                }
                 let (assigned, table) = (action.assigned(), self.sources.get(target.table).relation);
-                let rules = self.rules(target, command, &assigned)?;
+                let rules = match action {
+                    Action::Update(assignments) => self.rules_of_update(target, assignments)?,
+                    _ => self.rules(target, command, &assigned)?,
+                };
                 let is_extra =
                     |(filter, _): &&(_, Check)| readable.filter_checks.iter().all(|(read, _)| read != filter);
                 let old_row = rules.filter_checks.iter().filter(is_extra).map(|(_, check)| check).chain(&rules.old_row);
                 *condition = in_turn(condition.take(), verdict(old_row));
-                let can_break = |check: &Check| table.is_none_or(|table| self.can_break(check, table, &assigned));
+                let passed = || rules.filter_checks.iter().map(|(_, check)| check).chain(&rules.old_row);
+                let can_break = |check: &&Check| {
+                    !passed().any(|old| old.has_rule_of(check))
+                        || table.is_none_or(|table| self.can_break(check, table, &assigned))
+                };
                 match command {
                     Command::Insert => inserted.extend(rules.new_row),
-                    _ => updated.extend(rules.new_row.into_iter().filter(can_break)),
+                    _ => updated.extend(rules.new_row.iter().filter(can_break).cloned()),
                 }
             }
             // Such a WHEN meets the rows that ON has left out, hidden ones too.
@@ -349,7 +402,7 @@ impl<'a> Restrictor<'a, '_> {
         Ok((!branches.is_empty()).then(|| Expr::case(branches, Some(Expr::boolean(true)))))
     }
 
-    /// The row passed the same test before it was updated, so it only needs another if what that reads can change.
+    /// A row that passed the same test before it was updated only needs another if what that reads can change.
     fn can_break(&self, check: &Check, table: &Relation, assigned: &[Vec<String>]) -> bool {
         let changes = |name: &String| {
             table.column(name).is_none_or(|column| matches!(column.generated, Generated::Stored | Generated::Virtual))

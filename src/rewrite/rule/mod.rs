@@ -45,6 +45,7 @@ pub struct Rulebook<'a> {
 enum Key<'a> {
     Condition(Oid, Condition<'a>, Vec<Oid>),
     Mask(Oid, usize),
+    Shown(Oid),
 }
 
 pub struct Rule<'a> {
@@ -58,6 +59,8 @@ pub struct Rule<'a> {
     for_one_row: Expr,
     /// The row's columns that it depends on.
     pub reads: BTreeSet<String>,
+    /// It finds the row again in a child table. That fails for a row that has changed since the statement began.
+    pub reads_child: bool,
     /// It has a sub-select of which the planner may make a join.
     pub can_join: bool,
     /// Set if it says no more than that a parent passes the same policy.
@@ -93,6 +96,13 @@ pub struct Parent {
     pub columns: Vec<(String, String)>,
 }
 
+pub fn needs_columns_of_child(parent: &Relation) -> Refusal {
+    Refusal::denied(
+        format!("permission denied: the rules of a child table need columns that its parent {} lacks", parent.name),
+        "Use ONLY on the parent, and the child by its own name.",
+    )
+}
+
 /// The alias of a sub-select that stands for one row of the view with this OID, for a rule to be tested on.
 pub fn view_marker(view: Oid) -> String {
     format!("xds_view_{view}")
@@ -121,32 +131,26 @@ impl<'a> Rulebook<'a> {
     pub fn predicate(&self, relation: &'a Relation, condition: &Condition<'a>) -> Refusable<Rc<Rule<'a>>> {
         let key = Key::Condition(relation.oid, condition.clone(), condition.only_in.clone());
         let compiled = self.compiled(key, relation, |compiler| compiler.condition(condition));
-        compiled.map_err(|refusal| match (refusal.code.as_str(), self.child_in(condition)) {
-            ("42703", Some(child)) => Refusal::denied(
-                format!(
-                    "permission denied: the rules of the child table {} need columns that its parent lacks",
-                    child.name
-                ),
-                "Use ONLY on the parent, and read the child by its own name.",
-            ),
+        compiled.map_err(|refusal| match refusal.code.as_str() {
+            "42703" if !relation.children.is_empty() => needs_columns_of_child(relation),
             _ => refusal,
         })
-    }
-
-    /// A child table whose own rule `condition` holds.
-    fn child_in(&self, condition: &Condition<'a>) -> Option<&'a Relation> {
-        match condition.test {
-            Test::Policy(Constraint { shape: Shape::Alternatives(all), .. }) => {
-                let of_child = all.iter().find(|alternative| !alternative.within.is_empty())?;
-                self.environment.rights.rules.catalog.relation(of_child.constraint.table)
-            }
-            _ => (!condition.only_in.is_empty()).then_some(condition.table),
-        }
     }
 
     /// What the user reads in place of the denied field at `position`.
     pub fn mask(&self, relation: &'a Relation, position: usize) -> Refusable<Rc<Rule<'a>>> {
         self.compiled(Key::Mask(relation.oid, position), relation, |compiler| compiler.mask(position))
+    }
+
+    /// The test that a row of a trusted view is like one that the view shows. A write cannot put its target behind a
+    /// fence, and the planner may test a condition on the view before the view's own.
+    pub fn shown(&self, view: &'a Relation) -> Refusable<Rc<Rule<'a>>> {
+        let (name, row) = (&view.name, crate::sql::identifier(&view.name.name));
+        let test = crate::sql::parse_expression(&format!(
+            "pg_catalog.record_send({row}.*) IN (SELECT pg_catalog.record_send(shown.*) FROM (SELECT * FROM {name} OFFSET 0) shown)"
+        ));
+        let test = test.map_err(|_| Refusal::not_understood("view"))?;
+        self.compiled(Key::Shown(view.oid), view, |compiler| compiler.on_rows(&test, &[compiler.row]))
     }
 
     fn compiled(
@@ -180,7 +184,7 @@ impl<'a> Rulebook<'a> {
     /// The rules that have been compiled for the relation with this OID, each with whether it is a mask.
     pub fn rules_on(&self, relation: Oid) -> Vec<(Rc<Rule<'a>>, bool)> {
         let own = |(key, rule): &(Key, Rc<Rule<'a>>)| match *key {
-            Key::Condition(oid, ..) | Key::Mask(oid, _) if oid == relation => {
+            Key::Condition(oid, ..) | Key::Mask(oid, _) | Key::Shown(oid) if oid == relation => {
                 Some((rule.clone(), matches!(key, Key::Mask(..))))
             }
             _ => None,
@@ -216,6 +220,11 @@ impl RuleText for Rulebook<'_> {
 }
 
 impl Rule<'_> {
+    /// Its value, if that is the same for every row and reads no table.
+    pub fn constant(&self) -> Option<Expr> {
+        (self.reads.is_empty() && !self.value.has_query()).then(|| self.value.clone())
+    }
+
     /// On the entry of FROM that is called `row`. It refers to nothing else around it.
     pub fn text(&self, row: &str, for_one_row: bool) -> Node {
         let value = if for_one_row { &self.for_one_row } else { &self.value };

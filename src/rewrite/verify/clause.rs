@@ -2,11 +2,13 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
+use std::rc::Rc;
 
 use super::expression::{Seen, absent_table};
 use super::scope::{Entry, Filter};
-use super::{Verdict, Verifier, require};
+use super::{Verdict, Verifier, require, shape};
 use crate::catalog::FIRST_USER_OID;
+use crate::rewrite::rule::Rule;
 use crate::rewrite::safe::Value;
 use crate::sql::ast::{AExprKind, BoolExprType, BoolTestType};
 use crate::sql::{Kind, Node, tree};
@@ -41,7 +43,14 @@ struct Guard {
     unless_absent: Vec<(String, Held)>,
 }
 
-impl Filter<'_> {
+impl<'a> Filter<'a> {
+    /// `rule` on the entry called `name`.
+    pub fn new(condition: Option<crate::access::Condition<'a>>, rule: Rc<Rule<'a>>, name: &str) -> Self {
+        let forms =
+            [false, true].map(|for_one_row| conjuncts(&rule.text(name, for_one_row)).into_iter().map(shape).collect());
+        Self { condition, rule, forms }
+    }
+
     pub fn is_in(&self, held: &Held) -> bool {
         self.forms.iter().any(|parts| parts.iter().all(|part| held.contains(part)))
     }
@@ -174,6 +183,7 @@ impl Verifier<'_, '_> {
             let conditions =
                 || clauses.iter().filter(|clause| clause.filters.contains(&position)).flat_map(|it| &it.conditions);
             for filter in &table.filters {
+                require(!table.is_locked || !filter.rule.reads_child, "a rule may not find a row that is locked")?;
                 // As a join, a predicate would let hidden rows out of the scan.
                 let at_scan = table.is_guarded || table.is_sampled;
                 let holds = |part: &Vec<u8>| conditions().any(|it| it.held.contains(part) && !(at_scan && it.may_join));
@@ -196,8 +206,8 @@ impl Verifier<'_, '_> {
             let Some(table) = other.table.as_ref().filter(|table| !table.is_guarded) else { return false };
             let is_linked =
                 |name: &String, key: &String| own.iter().any(|(a, b)| a.1 == *name && b.0 == other.name && b.1 == *key);
-            let is_parent =
-                table.relation.oid == parent.table && table.filters.iter().any(|it| parent.is_passed_by(&it.condition));
+            let is_parent = table.relation.oid == parent.table
+                && table.filters.iter().flat_map(|it| &it.condition).any(|it| parent.is_passed_by(it));
             let is_sibling = position < first && table.filters.iter().any(|it| it.rule.id == filter.rule.id);
             is_parent && parent.columns.iter().all(|(name, key)| is_linked(name, key))
                 || is_sibling && parent.columns.iter().all(|(name, _)| is_linked(name, name))
@@ -217,8 +227,10 @@ impl Verifier<'_, '_> {
     /// scan the planner may test any condition of the level. So each is safe, or first tests the predicates itself.
     pub(super) fn require_guards(&self, first: usize, clauses: &[Clause]) -> Verdict<()> {
         for (_, entry) in self.scope.from(first) {
-            let is_table =
-                entry.table.as_ref().is_some_and(|table| table.relation.kind != crate::catalog::RelationKind::View);
+            let is_table = entry
+                .table
+                .as_ref()
+                .is_some_and(|table| table.relation.kind != crate::catalog::RelationKind::View || table.is_target);
             let is_closed = (is_table || entry.is_fenced || entry.is_projection) && !entry.is_exposed;
             require(is_closed, &format!("{} is neither a table nor fenced", entry.name))?;
         }

@@ -121,6 +121,7 @@ impl<'a> Verifier<'_, 'a> {
     fn named(&mut self, range: &ast::RangeVar, is_locked: bool) -> Verdict<Entry<'a>> {
         if !range.schemaname.is_empty() {
             let mut entry = self.table(range, if is_locked { Command::Update } else { Command::Select })?;
+            require(!is_locked || entry.table.iter().all(|table| !table.is_sealed), "a trusted view is locked")?;
             entry.table.iter_mut().for_each(|table| table.is_locked = is_locked);
             return Ok(Entry { is_safe: entry.is_safe && !is_locked, ..entry });
         }
@@ -166,13 +167,17 @@ impl<'a> Verifier<'_, 'a> {
         let trims = self.rights.trimmed(relation);
         let denied: Vec<_> =
             trims.iter().filter_map(|trim| Some(relation.columns.get(trim.position)?.name.as_str())).collect();
-        let tells = !filters.is_empty()
+        let (is_view, is_trusted) = (relation.kind == RelationKind::View, self.rights.rules.is_trusted(relation));
+        let is_sealed = is_view && is_trusted;
+        let tells = is_sealed
+            || !filters.is_empty()
             || command == Command::Insert
                 && !self.restrictions(relation, true, Command::Select, &[]).is_ok_and(|it| it.filters.is_empty());
-        self.protects |= !filters.is_empty() || !denied.is_empty();
-        self.require_plain_view(relation, command)?;
+        self.protects |= is_sealed && command != Command::Insert || !filters.is_empty() || !denied.is_empty();
+        if !is_trusted {
+            self.require_plain_view(relation, command)?;
+        }
 
-        let is_view = relation.kind == RelationKind::View;
         let own = relation.columns.iter().enumerate().map(|(position, column)| {
             let value = Value::given(column.type_oid, temporary.collation(self.catalog, relation, position));
             let value = value.map(|value| value.stored(temporary.owns(relation)));
@@ -191,7 +196,16 @@ impl<'a> Verifier<'_, 'a> {
         let columns = Columns { known: own.chain(system.into_iter().filter(|_| !is_view)).collect(), rest: None };
         let is_safe =
             matches!(relation.kind, RelationKind::Table | RelationKind::Partitioned | RelationKind::MaterializedView);
-        let table = Table { relation, filters, denied, is_sampled: false, is_locked: false, is_guarded: false };
+        let table = Table {
+            relation,
+            filters,
+            denied,
+            is_sealed,
+            is_sampled: false,
+            is_locked: false,
+            is_target: false,
+            is_guarded: false,
+        };
         Ok(Entry { name: name.clone(), columns, table: Some(table), is_safe, ..Entry::default() })
     }
 
@@ -208,9 +222,7 @@ impl<'a> Verifier<'_, 'a> {
                 .rulebook
                 .find(relation, &condition)
                 .ok_or_else(|| Objection(format!("{name} lacks a rule")))?;
-            let forms = [false, true]
-                .map(|for_one_row| conjuncts(&rule.text(name, for_one_row)).into_iter().map(shape).collect());
-            Ok(Filter { condition, rule, forms })
+            Ok(Filter::new(Some(condition), rule, name))
         };
         conditions.into_iter().map(filter).collect()
     }

@@ -221,7 +221,10 @@ impl<'t, 'a> Verifier<'t, 'a> {
                 &listed
             };
             let is_whole = self.restrictions(table.relation, copy.is_from, command, assigned)?.is_empty();
-            require(is_whole && (copy.is_from || table.denied.is_empty()), "COPY names a table that has rules")?;
+            require(
+                is_whole && (copy.is_from || !table.is_sealed) && (copy.is_from || table.denied.is_empty()),
+                "COPY names a table that has rules",
+            )?;
         }
         entry.columns.iter_mut().for_each(|column| column.tells = false);
         self.declare(entry);

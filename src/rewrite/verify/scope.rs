@@ -46,16 +46,20 @@ pub struct Table<'a> {
     pub filters: Vec<Filter<'a>>,
     /// The names of its denied fields.
     pub denied: Vec<&'a str>,
+    /// It is a trusted view, and the rows that it leaves out are hidden.
+    pub is_sealed: bool,
     pub is_sampled: bool,
     /// Its rows are locked or written.
     pub is_locked: bool,
+    pub is_target: bool,
     /// It is at a level that locks or writes, where a join implies nothing.
     pub is_guarded: bool,
 }
 
 /// A predicate on one entry.
 pub struct Filter<'a> {
-    pub condition: Condition<'a>,
+    /// `None` for the test that a trusted view shows the row.
+    pub condition: Option<Condition<'a>>,
     pub rule: Rc<Rule<'a>>,
     /// For each of the rule's two forms, the shapes of the parts of its AND.
     pub forms: [Vec<Vec<u8>>; 2],
@@ -105,7 +109,7 @@ impl Columns {
 
 impl Entry<'_> {
     pub fn is_filtered(&self) -> bool {
-        self.table.as_ref().is_some_and(|table| !table.filters.is_empty())
+        self.table.as_ref().is_some_and(|table| table.is_sealed || !table.filters.is_empty())
     }
 
     pub fn denied(&self) -> &[&str] {

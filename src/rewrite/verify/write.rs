@@ -12,12 +12,15 @@ use crate::sql::tree::{self, Contents};
 use crate::sql::{Kind, Node};
 
 /// The table that is written.
+#[derive(Clone)]
 struct Target<'a> {
     relation: &'a Relation,
     range: ast::RangeVar,
     name: String,
     /// The position of its entry.
     position: usize,
+    /// A check may pass a row for another reason than its rule: that the field which the rule protects is unchanged.
+    may_be_unchanged: bool,
 }
 
 /// What one command is subject to.
@@ -69,13 +72,17 @@ impl<'a> Verifier<'_, 'a> {
         let range = range.clone().ok_or_else(|| Objection("a write has no target".into()))?;
         let (mut entry, position) = (self.table(&range, command)?, self.scope.entries.len());
         let table = entry.table.as_mut().ok_or_else(|| Objection("a write's target is not known".into()))?;
-        (table.is_locked, table.is_guarded) = (true, true);
+        (table.is_locked, table.is_guarded, table.is_target) = (true, true, true);
         let (relation, name) = (table.relation, entry.name.clone());
+        if table.is_sealed && command != Command::Insert {
+            let shown = self.terms.rulebook.shown(relation).map_err(|refusal| Objection(refusal.message))?;
+            table.filters.push(Filter::new(None, shown, &name));
+        }
         let is_table =
             relation.view.is_none() || relation.instead_of != 0 || relation.kind != crate::catalog::RelationKind::View;
         require(is_table && !relation.has_rules, "a write goes to other tables than it names")?;
         self.declare(entry);
-        Ok(Target { relation, range, name, position })
+        Ok(Target { relation, range, name, position, may_be_unchanged: false })
     }
 
     /// Brings the target's row into sight under further names.
@@ -84,7 +91,7 @@ impl<'a> Verifier<'_, 'a> {
             let entry =
                 self.table(&ast::RangeVar { alias: crate::sql::build::alias(name), ..target.range.clone() }, command)?;
             // They are no scans, and only the masks apply to them.
-            let table = entry.table.map(|table| super::scope::Table { filters: Vec::new(), ..table });
+            let table = entry.table.map(|table| super::scope::Table { filters: Vec::new(), is_sealed: false, ..table });
             self.declare(Entry { table, ..entry });
         }
         Ok(())
@@ -94,12 +101,51 @@ impl<'a> Verifier<'_, 'a> {
         let found =
             self.restrictions(target.relation, target.range.inh || command == Command::Insert, command, assigned)?;
         self.protects |= !found.is_empty();
+        let is_view = target.relation.kind == crate::catalog::RelationKind::View;
+        let is_carried_out = !is_view || command == Command::Select || command.is_left_to_trigger(target.relation);
+        require(is_carried_out, "a view is written by its name")?;
         let filters = |conditions| self.filters(target.relation, &target.name, conditions);
         Ok(Duties {
             filters: filters(found.filters)?,
             old_row: filters(found.old_row_checks)?,
             new_row: filters(found.new_row_checks)?,
         })
+    }
+
+    /// The duties of an update with this SET list. A field that ignores an unchanged value may be given its stored one,
+    /// which is no write and shows nothing. Those uses are taken out of the list, and any other value is judged here.
+    fn duties_of_update(
+        &mut self,
+        target: &Target<'a>,
+        list: &mut [Node],
+        returning: &Option<ast::ReturningClause>,
+    ) -> Verdict<Duties<'a>> {
+        let (command, mut assigned) = (Command::Update, Vec::new());
+        for entry in list {
+            let Some(Kind::ResTarget(entry)) = &mut entry.node else { continue };
+            let ast::ResTarget { name, indirection, val, location: _ } = &mut **entry;
+            let (value, mut changes) = (val.get_or_insert_default(), Vec::new());
+            let may_keep = indirection.is_empty() && self.rights.ignores_unchanged(target.relation, name);
+            if !may_keep || !take_out_column(value, [&target.name, name], &mut changes) {
+                assigned.push(name.as_str());
+                continue;
+            }
+            for change in changes {
+                let (usual, mut own) = (self.duties(target, command, &[])?, self.duties(target, command, &[name])?);
+                for (own, usual) in [
+                    (&mut own.filters, usual.filters),
+                    (&mut own.old_row, usual.old_row),
+                    (&mut own.new_row, usual.new_row),
+                ] {
+                    own.retain(|filter| usual.iter().all(|other| other.rule.id != filter.rule.id));
+                }
+                own.old_row.extend(own.filters);
+                all_in(&own.old_row, &self.asserted(&change, target, command), "a changed field is not checked")?;
+                let target = Target { may_be_unchanged: true, ..target.clone() };
+                self.require_stored(&own.new_row, returning, &target, command)?;
+            }
+        }
+        self.duties(target, command, &assigned)
     }
 
     /// The parts of rules that hold if `node` has been evaluated without an error, for a row that `command` wrote.
@@ -113,7 +159,13 @@ impl<'a> Verifier<'_, 'a> {
                 (_, Some(Kind::BooleanTest(test)))
                     if test.booltesttype() == BoolTestType::IsNotTrue && Refusal::is_raised_by(result) =>
                 {
-                    held.extend(test.arg.iter().flat_map(|tested| self.held(tested)))
+                    let tested = test.arg.as_deref().and_then(|tested| match &tested.node {
+                        Some(Kind::BoolExpr(or)) if target.may_be_unchanged && self.trusted(tested).is_none() => {
+                            if or.boolop() == ast::BoolExprType::OrExpr { or.args.last() } else { Some(tested) }
+                        }
+                        _ => Some(tested),
+                    });
+                    held.extend(tested.into_iter().flat_map(|tested| self.held(tested)))
                 }
                 _ if position == 0 => return self.asserted(test, target, command),
                 _ => return held,
@@ -198,7 +250,7 @@ impl<'a> Verifier<'_, 'a> {
             update;
         self.with(with_clause)?;
         let (command, target) = (Command::Update, self.target(relation, Command::Update)?);
-        let duties = self.duties(&target, command, &Vec::from_iter(entries(target_list).map(|it| it.name.as_str())))?;
+        let duties = self.duties_of_update(&target, target_list, returning_clause)?;
         if self.search(&target, from_clause, where_clause)? {
             self.require_checked_first(&duties.filters, target_list, &target, command)?;
         }
@@ -246,11 +298,7 @@ impl<'a> Verifier<'_, 'a> {
         {
             self.outside(&mut Node { node: infer.take().map(Kind::InferClause) })?;
             if !target_list.is_empty() {
-                let updated = self.duties(
-                    &target,
-                    Command::Update,
-                    &Vec::from_iter(entries(target_list).map(|it| it.name.as_str())),
-                )?;
+                let updated = self.duties_of_update(&target, target_list, returning_clause)?;
                 // The row that it meets may be a hidden one, so that check comes before all else.
                 let condition = where_clause.as_deref().cloned().unwrap_or_default();
                 all_in(
@@ -265,10 +313,25 @@ impl<'a> Verifier<'_, 'a> {
                 )?;
                 self.require_stored(&updated.new_row, returning_clause, &target, Command::Update)?;
                 self.other_rows(&target, &["excluded"], Command::Insert)?;
+                target_list.iter_mut().for_each(|entry| self.take_out_proposed(entry));
                 self.expressions(target_list.iter_mut().chain(where_clause.as_deref_mut()))?;
             }
         }
         self.other_rows(&target, &["old", "new"], Command::Insert)
+    }
+
+    /// In the value for a field, `excluded.field` is what the client gave for it, and needs no mask.
+    fn take_out_proposed(&self, entry: &mut Node) {
+        fn take_out(verifier: &Verifier, node: &mut Node, name: &str) {
+            if tree::column_words(node).is_some_and(|words| words == ["excluded", name]) && !tree::is_star(node) {
+                *node = crate::sql::build::null();
+            } else if verifier.trusted(node).is_none() {
+                Contents::of(node).unwrap_or_default().operands.into_iter().for_each(|it| take_out(verifier, it, name));
+            }
+        }
+        let Some(Kind::ResTarget(entry)) = &mut entry.node else { return };
+        let is_denied = self.scope.find("excluded").is_some_and(|(_, row)| row.denied().contains(&entry.name.as_str()));
+        entry.val.iter_mut().filter(|_| is_denied).for_each(|value| take_out(self, value, &entry.name));
     }
 
     fn merge(&mut self, merge: &mut ast::MergeStmt) -> Verdict<()> {
@@ -283,6 +346,7 @@ impl<'a> Verifier<'_, 'a> {
         self.with(with_clause)?;
         let (target, mut clauses) = (self.target(relation, Command::Select)?, Vec::new());
         let (first, readable) = (target.position, self.duties(&target, Command::Select, &[])?.filters);
+        let is_filtered = self.scope.from(first).any(|(_, entry)| entry.is_filtered());
         self.entry(source_relation.get_or_insert_default(), &Locks::of_write(), &mut clauses)?;
         // ON leaves out no row of the source, which therefore has its own zones.
         require(
@@ -291,7 +355,7 @@ impl<'a> Verifier<'_, 'a> {
         )?;
         clauses.push(self.clause(join_condition.as_deref_mut(), first, first..first + 1)?);
         self.require_predicates(first, &clauses)?;
-        if readable.is_empty() {
+        if !is_filtered {
             self.require_veils(&clauses)?;
         } else {
             self.require_guards(first, &clauses)?;
@@ -303,7 +367,8 @@ impl<'a> Verifier<'_, 'a> {
                 return Err(Objection("a WHEN is not understood".into()));
             };
             let condition = when.condition.as_deref().cloned().unwrap_or_default();
-            if when.match_kind() == MergeMatchKind::MergeWhenNotMatchedBySource && !readable.is_empty() {
+            if when.match_kind() == MergeMatchKind::MergeWhenNotMatchedBySource && is_filtered {
+                require(target.relation.view.is_none(), "NOT MATCHED BY SOURCE reads the hidden rows of a view")?;
                 // Hidden rows reach the join, decide how much of the source is read, and meet this condition.
                 let is_stored = |entry: &Entry| {
                     entry.table.iter().flat_map(|it| &it.relation.columns).all(|it| it.generated != Generated::Virtual)
@@ -329,23 +394,24 @@ impl<'a> Verifier<'_, 'a> {
 
     fn action(
         &mut self,
-        when: &ast::MergeWhenClause,
+        when: &mut ast::MergeWhenClause,
         condition: &Node,
         target: &Target<'a>,
         readable: &[Filter],
         returning: &Option<ast::ReturningClause>,
     ) -> Verdict<()> {
-        let (command, assigned) = match when.command_type() {
-            CmdType::CmdInsert => (
-                Command::Insert,
-                inserted_columns(target.relation, &when.target_list, &[&when.values], when.values.len()),
-            ),
-            CmdType::CmdUpdate => (Command::Update, entries(&when.target_list).map(|it| it.name.as_str()).collect()),
-            CmdType::CmdDelete => (Command::Delete, Vec::new()),
+        let (command, duties) = match when.command_type() {
+            CmdType::CmdInsert => {
+                let assigned = inserted_columns(target.relation, &when.target_list, &[&when.values], when.values.len());
+                (Command::Insert, self.duties(target, Command::Insert, &assigned)?)
+            }
+            CmdType::CmdUpdate => (Command::Update, self.duties_of_update(target, &mut when.target_list, returning)?),
+            CmdType::CmdDelete => (Command::Delete, self.duties(target, Command::Delete, &[])?),
             _ => return Ok(()),
         };
-        let Duties { mut filters, old_row, mut new_row } = self.duties(target, command, &assigned)?;
-        // An updated row has passed its filters, and passes them again if nothing that they read can change.
+        let Duties { mut filters, old_row, mut new_row } = duties;
+        let assigned: Vec<_> = entries(&when.target_list).map(|it| it.name.as_str()).collect();
+        // An updated row has passed its filters and checks, and passes them again if nothing that they read can change.
         let is_steady = |name: &String| {
             !assigned.contains(&name.as_str())
                 && target
@@ -356,7 +422,7 @@ impl<'a> Verifier<'_, 'a> {
         let has_trigger = self.catalog.family(target.relation).iter().any(|table| table.changes_updates);
         new_row.retain(|check| {
             has_trigger
-                || !filters.iter().any(|it| it.rule.id == check.rule.id)
+                || !filters.iter().chain(&old_row).any(|it| it.rule.id == check.rule.id)
                 || !check.rule.reads.iter().all(is_steady)
         });
         filters.retain(|filter| readable.iter().all(|read| read.rule.id != filter.rule.id));
@@ -368,6 +434,26 @@ impl<'a> Verifier<'_, 'a> {
         ))?;
         self.require_stored(&new_row, returning, target, command)
     }
+}
+
+/// Puts NULL in the place of `column` where that is `value`, or a result of its CASE. Returns whether there was such a
+/// place, and then `others` has the results that are anything else.
+fn take_out_column(value: &mut Node, column: [&str; 2], others: &mut Vec<Node>) -> bool {
+    if tree::column_words(value).is_some_and(|words| words == column) && !tree::is_star(value) {
+        *value = crate::sql::build::null();
+        return true;
+    }
+    let (mut own, mut is_found) = (Vec::new(), false);
+    if let Some(Kind::CaseExpr(case)) = &mut value.node {
+        own.extend(case.defresult.is_none().then(Node::default));
+        let results = case.args.iter_mut().filter_map(|when| match &mut when.node {
+            Some(Kind::CaseWhen(when)) => when.result.as_deref_mut(),
+            _ => None,
+        });
+        results.chain(case.defresult.as_deref_mut()).for_each(|it| is_found |= take_out_column(it, column, &mut own));
+    }
+    others.extend(if is_found { own } else { vec![value.clone()] });
+    is_found
 }
 
 /// The test and the result of `CASE WHEN test THEN result [ELSE false] END`.

@@ -1,9 +1,11 @@
 //! Tree to text, with proof that the text means the tree.
 
 mod copy_options;
+mod mend;
 mod outline;
 pub mod printable;
 
+pub(crate) use mend::mended;
 pub(crate) use outline::Outline;
 use pg_query::DeparseOptions;
 
@@ -40,6 +42,7 @@ pub fn print(mut statement: Node, layout: Layout) -> Result<Printed, SyntaxError
     if let Some(copy_options) = copy_options {
         text = text.replacen(copy_options::STAND_IN, &copy_options, 1);
     }
+    let text = mended(text, &[]);
     let after = Outline::of(&parse_statement(&text)?)?;
     if before.shape != after.shape {
         tracing::debug!(text, "a printed statement has another meaning than its tree");

@@ -176,7 +176,7 @@ impl<'a> Typing<'a> {
     }
 
     /// An explicit conversion.
-    fn convert(&mut self, value: &mut Expr, target: Oid) {
+    pub fn convert(&mut self, value: &mut Expr, target: Oid) {
         let (catalog, source) = (self.context.catalog, value.type_oid);
         self.assign(value, target);
         for cast in catalog.custom_casts() {

@@ -135,6 +135,11 @@ impl<'a> Judge<'a> {
             }
             Need::Overloads(overloads) => self.schema_to_pin(overloads, rule, false).map(drop),
             Need::Function(oid) => callable(*oid),
+            Need::Grant(table, command) => Ok(self.rights.require_grant(table, *command)?),
+            Need::Inlined(function) => {
+                self.anchors.borrow_mut().add_function(function);
+                Ok(())
+            }
             // PostgreSQL applies an implicit cast wherever it fits, with nothing in the statement to show it. So a type
             // that has one whose function may not run can only be selected, not computed with.
             Need::Casts(type_oid) => {
