@@ -1,10 +1,13 @@
 //! What the rules of a child table do to a statement on its parent, which reaches the child's rows too.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::cell::LazyCell;
+use std::collections::BTreeMap;
 
 use super::survey::{Table, TableId};
 use super::{Holding, Survey};
-use crate::policy::Level;
+use crate::access::{Condition, Test};
+use crate::policy::{CodePermission, Level};
+use crate::rewrite::fits_parent;
 use crate::sql::identifier;
 
 /// A note for each way in which a child of the table `id` holds `holding` back more than the table itself does.
@@ -12,9 +15,9 @@ pub fn effects(survey: &Survey, holding: &Holding, id: TableId) -> Vec<String> {
     let Some(parent) = survey.tables.get(id).filter(|it| it.relation.is_some_and(|it| !it.children.is_empty())) else {
         return Vec::new();
     };
-    let levels = holding.levels(survey);
+    let levels = LazyCell::new(|| holding.levels(survey));
     let level = |id, table: &Table| table.effective(levels.get(&id).copied().unwrap_or_default());
-    let (mut notes, mut policies) = (Vec::new(), BTreeMap::<_, BTreeSet<_>>::new());
+    let (mut notes, mut filtered) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
     for (own, child) in survey.family(id).into_iter().skip(1).filter_map(|id| Some((id, survey.tables.get(id)?))) {
         let name = &child.text;
         let is_stricter =
@@ -28,15 +31,32 @@ pub fn effects(survey: &Survey, holding: &Holding, id: TableId) -> Vec<String> {
         for field in hidden.filter(|field| parent.relation.is_some_and(|it| it.column(field).is_some())) {
             notes.push(format!("refused without ONLY, since its child {name} hides the field {}", identifier(field)));
         }
-        for (policy, _) in child.policies.iter().filter(|(it, _)| parent.policies.iter().all(|(own, _)| own != it)) {
-            if holding.policies.contains_key(policy) {
-                policies.entry(policy).or_default().insert(name.as_str());
+        for (rule, condition) in own_rules(survey, holding, child) {
+            match survey.rules.zip(parent.relation).is_some_and(|(all, parent)| fits_parent(all, parent, &condition)) {
+                true => filtered.entry(rule).or_default().push(name.as_str()),
+                false => {
+                    notes.push(format!("refused without ONLY, since {rule} of its child {name} needs other columns"))
+                }
             }
         }
     }
-    let filtered = policies.into_iter().map(|(policy, tables)| (policy, Vec::from_iter(tables).join(", ")));
-    notes.extend(filtered.map(|(policy, tables)| format!("policy {policy} on the rows of its child {tables}")));
     notes
+        .extend(filtered.iter().map(|(rule, tables)| format!("{rule} on the rows of its child {}", tables.join(", "))));
+    notes
+}
+
+/// The rules that name this very table, and that `holding` is subject to, each with its name.
+fn own_rules<'a>(survey: &Survey<'a>, holding: &Holding, table: &Table<'a>) -> Vec<(String, Condition<'a>)> {
+    let Some((rules, relation)) = survey.rules.zip(table.relation) else { return Vec::new() };
+    let applying =
+        rules.constraints_on(relation.oid).iter().filter(|it| holding.policies.contains_key(it.policy.as_str()));
+    let policies = applying.map(|constraint| (format!("policy {}", constraint.policy), Test::Policy(constraint)));
+    let mut privileges = holding.privileges.iter().filter_map(|held| survey.model.privileges.get(held.privilege));
+    let is_exempt = privileges.any(|it| it.code_permissions.contains(&CodePermission::SkipAosValidation));
+    let entry = survey.model.tables.get(&table.name).filter(|_| !is_exempt);
+    let read = entry.and_then(|entry| entry.aos_validate.read.as_ref());
+    let read = read.map(|condition| ("aos_validate read".into(), Test::Validation { key: "read", condition }));
+    policies.chain(read).map(|(name, test)| (name, Condition { test, table: relation, only_in: Vec::new() })).collect()
 }
 
 /// `Read+Create` is no level, and ranks with what it has in common with all above it.

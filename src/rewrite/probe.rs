@@ -248,6 +248,11 @@ pub fn predicate_of_files(rules: &Arc<Rules>, condition: &Condition) -> Option<S
     super::predicate_text(&Environment::of_files(rules), condition)
 }
 
+/// Whether `parent` has the columns that a rule of its child reads.
+pub(crate) fn fits_parent(rules: &Arc<Rules>, parent: &Relation, condition: &Condition) -> bool {
+    Rulebook::new(&Environment::of_files(rules), true).predicate(parent, condition).is_ok()
+}
+
 /// The checked server methods whose bodies cannot be read.
 pub fn audit_functions(rules: &Arc<Rules>) -> Vec<(Subject, Diagnostic)> {
     let environment = Environment::of_files(rules);
