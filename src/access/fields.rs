@@ -27,7 +27,8 @@ impl Rights {
         column: &str,
         command: Command,
     ) -> Option<FieldRows<'a>> {
-        let (needed, has_periods) = (command.level(), self.valid_time(table).is_some());
+        let needed = command.level();
+        let has_periods = self.rules.catalog.family(table).into_iter().any(|it| self.valid_time(it).is_some());
         let whole = self.field_grant(table, column);
         let is_it = |field: &FieldName| field.table == table.name && field.column == column;
         let mut everywhere = (whole.level >= needed).then(|| whole.by_period.reaching(needed));

@@ -54,6 +54,11 @@ impl Subject {
         Self::Policy(format!("{policy} on {table}"))
     }
 
+    /// The type of an attribute, and its values in the files. Like a privilege, it closes nothing if it does not fit.
+    pub(crate) fn attribute(name: &str) -> Self {
+        Self::Privilege(format!("attribute {name}"))
+    }
+
     pub(crate) fn label(&self) -> String {
         match self {
             Self::Policy(name) => format!("policy {name}"),

@@ -1,6 +1,6 @@
 //! Attributes: typed values that a user has, for rules to read as `xds.attribute('name')`.
 
-use super::{About, Placed};
+use super::{About, Placed, Sql};
 use crate::sql::ast;
 
 pub(crate) struct Attribute {
@@ -8,6 +8,8 @@ pub(crate) struct Attribute {
     /// As the file spells it.
     pub type_text: Placed<String>,
     pub type_name: ast::TypeName,
+    /// `NULL::type`, at the place of the type.
+    pub null: Sql,
     /// A dotted path into a token's claims.
     pub claim: Option<Placed<String>>,
     /// An attribute of the user's entry in the directory.

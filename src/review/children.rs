@@ -7,7 +7,7 @@ use super::survey::{Table, TableId};
 use super::{Holding, Survey};
 use crate::access::{Condition, Test};
 use crate::policy::{CodePermission, Level};
-use crate::rewrite::fits_parent;
+use crate::rewrite::needs_child;
 use crate::sql::identifier;
 
 /// A note for each way in which a child of the table `id` holds `holding` back more than the table itself does.
@@ -32,12 +32,14 @@ pub fn effects(survey: &Survey, holding: &Holding, id: TableId) -> Vec<String> {
             notes.push(format!("refused without ONLY, since its child {name} hides the field {}", identifier(field)));
         }
         for (rule, condition) in own_rules(survey, holding, child) {
-            match survey.rules.zip(parent.relation).is_some_and(|(all, parent)| fits_parent(all, parent, &condition)) {
-                true => filtered.entry(rule).or_default().push(name.as_str()),
-                false => {
-                    notes.push(format!("refused without ONLY, since {rule} of its child {name} needs other columns"))
-                }
+            let needs_child = survey.rules.zip(parent.relation).and_then(|(all, it)| needs_child(all, it, &condition));
+            let refused = |what| format!("{what} without ONLY, since {rule} of its child {name} needs other columns");
+            match needs_child {
+                None => notes.push(refused("refused")),
+                Some(true) => notes.push(refused("updates and deletes are refused")),
+                Some(false) => {}
             }
+            filtered.entry(rule).or_default().push(name.as_str());
         }
     }
     notes

@@ -38,7 +38,7 @@ pub use construct::{Fill, FillPlan, Fills};
 pub use enforced::{Action, Effects, Enforced, Prepared, Staging, Transaction};
 pub use environment::{Environment, Settings};
 pub use generate::{Shown, predicate_text, show};
-pub(crate) use probe::fits_parent;
+pub(crate) use probe::needs_child;
 pub use probe::{Probe, assignment_query, audit_functions, predicate_of_files, probes};
 use refusal::Refusable;
 pub use refusal::{Failure, Refusal};

@@ -1,9 +1,9 @@
 //! Each piece of SQL in the policy files as a statement that the database can be asked to prepare.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::bind::{Bound, Expr, SourceId, Statement};
+use super::bind::{Bound, Expr, SourceId, Statement, cast_node};
 use super::restrict::{BodyRule, Judge};
 use super::rule::{Compiler, FileSupplier, Pinner, Rows, Rulebook, movable_literals};
 use super::spell::Speller;
@@ -11,9 +11,9 @@ use super::statement::draft;
 use super::{Enforced, Environment, Failure, Refusable, Refusal, Request, Tokens};
 use crate::access::{Condition, Link, Rules, Step, Subject};
 use crate::catalog::formats::Formats;
-use crate::catalog::{Oid, Relation};
-use crate::policy::{ConstrainedTable, Diagnostic, Policy, SYSTEM_ADMINISTRATOR, Sql};
-use crate::sql::{Layout, Node, Printed, build, print};
+use crate::catalog::{Oid, Relation, SearchPath};
+use crate::policy::{Attribute, ConstrainedTable, Diagnostic, Model, Place, Policy, SYSTEM_ADMINISTRATOR, Sql};
+use crate::sql::{Kind, Layout, Node, Printed, ast, build, print};
 
 pub struct Probe<'a> {
     pub subject: Subject,
@@ -24,6 +24,8 @@ pub struct Probe<'a> {
     pub(crate) literals: BTreeSet<(Oid, String)>,
     /// The settings that must have their defaults for a rule to be applied.
     pub(crate) formats: Formats,
+    /// If not empty, a location in the statement is a place in this list, and not one in the source.
+    values: Vec<&'a Place>,
 }
 
 impl Probe<'_> {
@@ -39,7 +41,12 @@ impl Probe<'_> {
             let (byte, _) = printed.text.char_indices().nth(position.checked_sub(1)?)?;
             printed.origins.iter().find(|(at, _)| *at >= byte).map(|(_, from)| *from)
         });
-        diagnostic(self.source, Refusal { offset, ..Refusal::new("", message).hint(hint.unwrap_or_default()) })
+        let error =
+            diagnostic(self.source, Refusal { offset, ..Refusal::new("", message).hint(hint.unwrap_or_default()) });
+        match offset.and_then(|offset| self.values.get(offset)) {
+            Some(value) => error.at(value).related(&self.source.place, "the attribute's type"),
+            None => error,
+        }
     }
 }
 
@@ -50,7 +57,7 @@ fn diagnostic(source: &Sql, refusal: Refusal) -> Diagnostic {
 }
 
 /// Constructs come first, and what uses one that does not fit fails with it.
-pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Probe<'a>> {
+pub fn probes<'a>(rules: &Arc<Rules>, model: &'a Model) -> Vec<Probe<'a>> {
     let mut prober = Prober { environment: Environment::of_files(rules), probes: Vec::new() };
     for (name, construct) in &model.constructs {
         prober.add(Subject::Construct(name.clone()), &construct.query, |environment| {
@@ -97,9 +104,11 @@ pub fn probes<'a>(rules: &Arc<Rules>, model: &'a crate::policy::Model) -> Vec<Pr
                 statement,
                 literals: BTreeSet::new(),
                 formats: Formats::new(),
+                values: Vec::new(),
             });
         }
     }
+    model.attributes.iter().for_each(|(name, attribute)| prober.attribute(model, name, attribute));
     prober.probes
 }
 
@@ -130,6 +139,7 @@ impl<'a> Prober<'a> {
             statement: printed.map_err(|refusal| diagnostic(source, refusal)),
             literals: BTreeSet::new(),
             formats: Formats::new(),
+            values: Vec::new(),
         });
     }
 
@@ -150,6 +160,27 @@ impl<'a> Prober<'a> {
         });
         if let Some(probe) = self.probes.last_mut() {
             (probe.literals, probe.formats) = (literals, formats);
+        }
+    }
+
+    /// One statement casts the values of all users, since there can be many thousands.
+    fn attribute(&mut self, model: &'a Model, name: &str, attribute: &'a Attribute) {
+        let stated = model.users.values().filter_map(|user| user.attributes.get(name));
+        let values = BTreeMap::from_iter(stated.map(|value| (value.text(), &value.place)));
+        self.add(Subject::attribute(name), &attribute.null, |environment| {
+            let catalog = &environment.rights.rules.catalog;
+            let unknown = || Refusal::new("", format!("type \"{}\" does not exist", attribute.type_text.value));
+            let type_oid =
+                SearchPath::of_author(catalog).type_in_cast(catalog, &attribute.type_name).ok_or_else(unknown)?;
+            let constants = (0..).zip(values.keys()).map(|(location, text)| {
+                let val = Some(ast::a_const::Val::Sval(ast::String { sval: text.clone() }));
+                build::node(Kind::AConst(ast::AConst { val, isnull: false, location }))
+            });
+            let rows = constants.chain([build::null()]).map(|value| Some(vec![cast_node(catalog, value, type_oid)?]));
+            Ok(build::statement(build::values(rows.collect::<Option<_>>().ok_or_else(unknown)?)))
+        });
+        if let Some(probe) = self.probes.last_mut() {
+            probe.values = values.into_values().collect();
         }
     }
 
@@ -225,12 +256,10 @@ fn file_query(environment: &Environment, sql: &Sql, probing: bool) -> Refusable<
 
 /// The one column of a role assignment's query, as text.
 fn user_ids(environment: &Environment, sql: &Sql, probing: bool) -> Refusable<Node> {
-    let (Node { node: Some(crate::sql::Kind::SelectStmt(query)) }, None | Some(1)) =
-        file_query(environment, sql, probing)?
-    else {
+    let (Node { node: Some(Kind::SelectStmt(query)) }, None | Some(1)) = file_query(environment, sql, probing)? else {
         return Err(Refusal::new("", "the query must return one column, of user ids"));
     };
-    let alias = crate::sql::ast::Alias { aliasname: "users".into(), colnames: build::words(["id"]) };
+    let alias = ast::Alias { aliasname: "users".into(), colnames: build::words(["id"]) };
     let id = build::target(build::as_text(build::column(&[], "id")), "");
     Ok(build::statement(build::select(vec![id], vec![build::subselect(*query, Some(alias), false)], Vec::new())))
 }
@@ -248,9 +277,9 @@ pub fn predicate_of_files(rules: &Arc<Rules>, condition: &Condition) -> Option<S
     super::predicate_text(&Environment::of_files(rules), condition)
 }
 
-/// Whether `parent` has the columns that a rule of its child reads.
-pub(crate) fn fits_parent(rules: &Arc<Rules>, parent: &Relation, condition: &Condition) -> bool {
-    Rulebook::new(&Environment::of_files(rules), true).predicate(parent, condition).is_ok()
+/// Whether a child's rule needs columns that `parent` lacks, or `None` if they cannot be read through it.
+pub(crate) fn needs_child(rules: &Arc<Rules>, parent: &Relation, condition: &Condition) -> Option<bool> {
+    Rulebook::new(&Environment::of_files(rules), true).predicate(parent, condition).ok().map(|rule| rule.reads_child)
 }
 
 /// The checked server methods whose bodies cannot be read.

@@ -7,7 +7,7 @@ use crate::policy::diagnostic::duplicate;
 use crate::policy::names::AttributeName;
 use crate::policy::yaml::{Entry, Value};
 use crate::policy::{Attribute, AttributeValue, Diagnostic, Placed, SYSTEM_ADMINISTRATOR, Sql, format, sql};
-use crate::sql::{Kind, ast, parse_expression};
+use crate::sql::{Kind, Node, ast, parse_expression};
 
 impl Reader<'_> {
     pub fn attributes(&mut self) -> BTreeMap<String, Attribute> {
@@ -36,13 +36,15 @@ impl Reader<'_> {
             self.errors.push(error.at(&name.place).help("write one name, such as `departmentNumber`"));
         }
         let type_text = record.text("type")?;
-        let Some(type_name) = type_name(&type_text) else {
+        let text = format!("NULL::{}", type_text.value);
+        let Some((type_name, tree)) = parse_expression(&text).ok().and_then(|it| Some((type_name(&it)?, it))) else {
             let error = Diagnostic::error(format!("`{}` is not the name of a type", type_text.value));
             self.errors
                 .push(error.at(&type_text.place).help("write a SQL type, such as `int`, `uuid` or `\"text[]\"`"));
             return None;
         };
-        Some(Attribute { about: record.about(), type_text, type_name, claim, directory, set_by })
+        let null = Sql { text, tree, place: type_text.place.clone() };
+        Some(Attribute { about: record.about(), type_text, type_name, null, claim, directory, set_by })
     }
 
     pub fn attribute_values(
@@ -93,10 +95,10 @@ impl Reader<'_> {
     }
 }
 
-/// The expression is only parsed: a cast is where SQL has the name of a type.
-fn type_name(text: &str) -> Option<ast::TypeName> {
-    let Kind::TypeCast(cast) = parse_expression(&format!("NULL::{text}")).ok()?.node? else { return None };
+/// The type of a cast that has nothing else. A cast is where SQL has the name of a type.
+fn type_name(cast: &Node) -> Option<ast::TypeName> {
+    let Kind::TypeCast(cast) = cast.node.clone()? else { return None };
     let is_alone = matches!(cast.arg?.node, Some(Kind::AConst(_)));
-    let is_constant = |modifier: &crate::sql::Node| matches!(modifier.node, Some(Kind::AConst(_) | Kind::ColumnRef(_)));
+    let is_constant = |modifier: &Node| matches!(modifier.node, Some(Kind::AConst(_) | Kind::ColumnRef(_)));
     cast.type_name.filter(|name| is_alone && !name.setof && name.typmods.iter().all(is_constant))
 }
