@@ -3,7 +3,8 @@
 use crate::catalog::{Function, FunctionKind, Oid, Volatility};
 
 /// The built-ins that are not IMMUTABLE and may run. Left out are those that run SQL, touch files or large objects,
-/// see or signal other connections, read scan counters, or show the rewritten statement.
+/// see or signal other connections, read scan counters, or show the rewritten statement. So is `pg_control_system`,
+/// since the salts of logins rest on the identifier that it shows.
 const ALLOWED: &str = "\
     _pg_index_position aclexplode age anytextcat array_sample array_shuffle array_to_json array_to_string \
     clock_timestamp col_description concat concat_ws convert convert_from convert_to current_database current_schema \
@@ -25,21 +26,32 @@ const ALLOWED: &str = "\
     pg_get_expr pg_get_functiondef pg_get_indexdef pg_get_keywords pg_get_object_address \
     pg_get_partition_constraintdef pg_get_partkeydef pg_get_publication_tables pg_get_replica_identity_index \
     pg_get_ruledef pg_get_sequence_data pg_get_serial_sequence pg_get_triggerdef pg_get_userbyid pg_get_viewdef \
-    pg_has_role pg_identify_object pg_identify_object_as_address pg_index_column_has_property pg_index_has_property \
-    pg_indexam_has_property pg_indexes_size pg_input_error_info pg_input_is_valid pg_is_in_recovery \
-    pg_is_other_temp_schema pg_is_wal_replay_paused pg_jit_available pg_last_wal_receive_lsn pg_last_wal_replay_lsn \
-    pg_last_xact_replay_timestamp pg_listening_channels pg_my_temp_schema pg_notify pg_options_to_table \
+    pg_get_wait_events pg_get_wal_replay_pause_state pg_has_role pg_identify_object pg_identify_object_as_address \
+    pg_index_column_has_property pg_index_has_property pg_indexam_has_property pg_indexes_size pg_input_error_info \
+    pg_input_is_valid pg_is_in_recovery pg_is_other_temp_schema pg_is_wal_replay_paused pg_jit_available \
+    pg_last_committed_xact pg_last_wal_receive_lsn pg_last_wal_replay_lsn pg_last_xact_replay_timestamp \
+    pg_listening_channels pg_my_temp_schema pg_notification_queue_usage pg_notify pg_options_to_table \
     pg_partition_ancestors pg_partition_tree pg_postmaster_start_time pg_relation_filenode pg_relation_filepath \
     pg_relation_is_publishable pg_relation_is_updatable pg_relation_size pg_sequence_last_value pg_sequence_parameters \
-    pg_settings_get_flags pg_show_all_settings pg_sleep pg_sleep_for pg_sleep_until pg_table_size \
-    pg_tablespace_databases pg_tablespace_location pg_tablespace_size pg_timezone_abbrevs pg_timezone_names \
-    pg_total_relation_size pg_trigger_depth pg_typeof pg_xact_commit_timestamp pg_xact_status";
+    pg_settings_get_flags pg_show_all_settings pg_sleep pg_sleep_for pg_sleep_until pg_split_walfile_name \
+    pg_stat_clear_snapshot pg_stat_force_next_flush pg_stat_get_snapshot_timestamp pg_table_size \
+    pg_tablespace_databases pg_tablespace_location pg_tablespace_size pg_timezone_abbrevs pg_timezone_abbrevs_abbrevs \
+    pg_timezone_abbrevs_zone pg_timezone_names pg_total_relation_size pg_trigger_depth pg_typeof \
+    pg_xact_commit_timestamp pg_xact_status";
+
+/// Input functions that are not IMMUTABLE. Those of domains, arrays, ranges and rows are left out: they take a type's
+/// OID, and run its constraints.
+const INPUTS: &str = "\
+    aclitemin cash_in date_in enum_in interval_in regclassin regcollationin regconfigin regdictionaryin regnamespacein \
+    regoperatorin regoperin regprocedurein regprocin regrolein regtypein time_in timestamp_in timestamptz_in timetz_in \
+    xml_in";
 
 /// What a type's output function returns.
 const CSTRING: Oid = 2275;
 
 /// Whole families of them, by how their names start and end.
-const ALLOWED_FAMILIES: [(&str, &str); 9] = [
+const ALLOWED_FAMILIES: [(&str, &str); 10] = [
+    ("", "send"),
     ("has_", "_privilege"),
     ("json_", ""),
     ("jsonb_", ""),
@@ -81,6 +93,7 @@ pub fn is_harmless(function: &Function) -> bool {
         || function.kind == FunctionKind::Aggregate
         || function.result == CSTRING
         || is_in(ALLOWED, name)
+        || is_in(INPUTS, name)
         || compares(name, "date timestamp timestamptz")
         || ALLOWED_FAMILIES.iter().any(|(start, end)| name.starts_with(start) && name.ends_with(end))
 }
