@@ -169,6 +169,12 @@ def write():
 
     with refused("shop_product"):
         bolt.save()
+    # Each of these writes the field that ann reads as a mask.
+    alpine.profile["saved"] = True
+    alpine.save()
+    same(Customer.objects.bulk_update(Customer.objects.all(), ["keeper", "iban"]), 2)
+    same(Customer.objects.filter(profile__saved=True).values_list("iban", flat=True), ["****1111"])
+    same(Customer.objects.create(name="Birch", keeper="ann").delete()[0], 1)
     with refused("iban"):
         alpine.iban = "other"
         alpine.save()
@@ -193,6 +199,9 @@ def use_the_admin():
     expect.assertIn("2 results", page("shop/order/?q=gear&o=2"))
     expect.assertIn("2 orders", page("shop/order/?placed__year=2030&placed__month=2"))
     expect.assertIn("****3333", page("shop/customer/"))
+    customer = {"name": "Cèdre", "keeper": "ann", "iban": "****3333", "profile": '{"tier": 3}'}
+    expect.assertIn("changed successfully", page("shop/customer/3/change/", **customer))
+    same(Customer.objects.get(profile__tier=3).name, "Cèdre")
     expect.assertIn("Cèdre", page("shop/order/4/change/"))
     expect.assertIn("doesn’t exist", page(f"shop/order/{HIDDEN}/change/"))
     expect.assertIn("Alpine", page("autocomplete/?app_label=shop&model_name=order&field_name=customer&term=e"))

@@ -144,6 +144,8 @@ fn django() {
     let hidden = "SELECT iban, status, qty FROM shop_customer c JOIN shop_order o ON o.customer_id = c.id \
                   JOIN shop_line l ON l.order_id = o.id WHERE keeper = 'bob'";
     assert_eq!(database.owner().run(hidden), "SECRET3|SECRET6|77");
+    let saved = "SELECT string_agg(iban, ' ' ORDER BY id) FROM shop_customer WHERE keeper = 'ann'";
+    assert_eq!(database.owner().run(saved), "SECRET1-1111 SECRET4-3333");
 }
 
 #[test]

@@ -53,11 +53,14 @@ pub(super) fn relations(environment: &Environment) -> &[Holding] {
     })
 }
 
-/// By OID, the functions that may not run.
+/// By OID, the functions that need a grant which the user lacks.
 pub(super) fn functions(environment: &Environment) -> Lookup {
     let forbidden = environment.holdings.forbidden_functions.get_or_init(|| {
-        let all = environment.rights.rules.catalog.functions();
-        all.filter(|function| !Judge::new(environment).may_run(function)).map(|function| function.oid).collect()
+        let rights = &environment.rights;
+        // As in PostgreSQL, a grant counts even if the user lacks one that the body needs.
+        let is_granted = |function| rights.server_method(function).is_some() && rights.is_granted(function);
+        let all = rights.rules.catalog.functions();
+        all.filter(|it| !is_granted(it) && !Judge::new(environment).may_run(it)).map(|it| it.oid).collect()
     });
     let mut lookup = Lookup::default();
     forbidden.iter().for_each(|oid| lookup.insert(&[&oid.to_string()], &[]));

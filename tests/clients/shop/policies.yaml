@@ -3,7 +3,7 @@ version: 1
 tables:
   shop_customer:
     fields:
-      iban: {aos_authorization: true, mask: "'****' || right(iban, 4)"}
+      iban: {aos_authorization: true, mask: "'****' || right(iban, 4)", ignore_unchanged: true}
 
 privileges:
   Selling:
