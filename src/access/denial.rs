@@ -58,7 +58,7 @@ impl Denial {
     }
 
     /// One answer for every cause, so that it does not tell which users exist.
-    pub(super) fn of_run_as(user: &str) -> Self {
+    pub(crate) fn of_run_as(user: &str) -> Self {
         let hint = "The user must exist, be enabled and have a role, and `run_as` must list each of their roles.";
         Self::new(format!("{RUN_AS} \"{user}\""), hint)
     }

@@ -7,7 +7,7 @@ use elsa::sync::FrozenMap;
 
 use super::alternatives::Recipe;
 use super::fields::Granted;
-use super::{Command, Constraint, Denial, Levels, Opened, Rules, Standing};
+use super::{Command, Constraint, Denial, Levels, Opened, Rules, Standing, reach};
 use crate::catalog::{Function, Oid, Relation};
 use crate::policy::{CodePermission, Level, MethodName, Policy, Privilege, ServerMethod, Sql, TablePattern};
 
@@ -91,11 +91,15 @@ impl Rights {
     /// Fails unless this user may act for `other`, who holds `roles` directly.
     pub fn require_run_as(&self, other: &str, roles: &BTreeSet<String>) -> Result<(), Denial> {
         self.require(CodePermission::RunAs, "acting for another user")?;
-        let listed = |role: &String| {
-            self.is_administrator()
-                || self.privileges().flat_map(|(privilege, _)| &privilege.run_as).any(|r| r.value == *role)
+        let listed = self.privileges().flat_map(|(privilege, _)| &privilege.run_as).map(|role| role.as_str());
+        let (listed, model) = (BTreeSet::from_iter(listed), &self.rules.model);
+        // A role adds nothing to a listed one of the user's that includes it, unless that caps its periods.
+        let included = reach(model, listed.iter().copied().filter(|role| roles.contains(*role)));
+        let adds_nothing = |role: &String| {
+            let own = model.roles.get(role).map_or(Levels::UNCAPPED, Levels::of);
+            included.iter().any(|way| way.name == role && way.caps == Levels::UNCAPPED.capped(own))
         };
-        if roles.is_empty() || !roles.iter().all(listed) {
+        if roles.is_empty() || !self.is_administrator() && !roles.iter().all(adds_nothing) {
             return Err(Denial::of_run_as(other));
         }
         Ok(())

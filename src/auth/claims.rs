@@ -33,6 +33,10 @@ impl Claims {
         }
     }
 
+    pub(super) fn expiry(&self) -> f64 {
+        self.body.get("exp").and_then(Value::as_f64).unwrap_or_default()
+    }
+
     pub(super) fn get(&self, name: &str) -> Option<&Value> {
         find(&self.body, name)
     }
@@ -77,6 +81,6 @@ fn find<'a>(part: &'a Value, name: &str) -> Option<&'a Value> {
 }
 
 /// A list, or one value that stands for a list.
-fn items(value: &Value) -> &[Value] {
+pub(super) fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }

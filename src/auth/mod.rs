@@ -1,5 +1,6 @@
 //! Credentials to a user.
 
+mod attributes;
 mod claims;
 mod decoy;
 mod directory;
@@ -17,11 +18,13 @@ pub use directory::{Directory, DirectoryOptions};
 pub use scram::new_verifier;
 pub(crate) use scram::random_password;
 pub use token::{TokenOptions, Tokens};
+pub(crate) use token::{Voucher, holds_token};
 
+use self::attributes::Vouched;
 use self::decoy::Decoys;
 use self::throttle::Throttle;
 use crate::access::{Identity, Roster};
-use crate::policy::{Verifier, group_key};
+use crate::policy::{Model, Verifier, group_key};
 use crate::wire::backend::{self, authentication};
 pub use crate::wire::renewed::Renewed;
 use crate::wire::{Malformed, Peer, Reader, tls};
@@ -50,6 +53,7 @@ pub struct Proof {
     pub user: String,
     pub method: Method,
     groups: BTreeSet<String>,
+    vouched: Vouched,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,7 +90,8 @@ fn wrong(reason: &str) -> Denial {
 
 impl Proof {
     fn new(user: &str, method: Method, groups: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        Self { user: user.into(), method, groups: groups.into_iter().map(|name| group_key(name.as_ref())).collect() }
+        let groups = groups.into_iter().map(|name| group_key(name.as_ref())).collect();
+        Self { user: user.into(), method, groups, vouched: Vouched::Nothing }
     }
 
     /// Who that is under `roster`, unless they may no longer be logged in.
@@ -111,6 +116,10 @@ impl Method {
 impl Logins {
     pub fn new(directory: Option<Directory>, tokens: Option<Tokens>) -> Self {
         Self { directory, tokens, throttle: Throttle::default(), decoys: Decoys::default() }
+    }
+
+    pub(crate) fn tokens(&self) -> Option<&Tokens> {
+        self.tokens.as_ref()
     }
 
     /// The exchange depends on the channel alone, so that it tells nothing of the user.
@@ -146,7 +155,7 @@ impl Logins {
             let secret = ask_for_password(client).await?;
             match self.throttle.is_jammed(channel.address, user) {
                 true => return Ok(Err(Rejection::TooManyFailures.into())),
-                false => self.judge(user, &secret, known, has_password).await,
+                false => self.judge(user, &secret, known, has_password, &roster.model).await,
             }
         } else {
             match scram::exchange(client, known, channel.tls.as_deref()).await?.filter(|_| has_password) {
@@ -172,7 +181,14 @@ impl Logins {
     }
 
     /// `known` is a decoy unless the user has a password in the files.
-    async fn judge(&self, user: &str, secret: &[u8], known: Verifier, has_password: bool) -> Result<Proof, Denial> {
+    async fn judge(
+        &self,
+        user: &str,
+        secret: &[u8],
+        known: Verifier,
+        has_password: bool,
+        model: &Model,
+    ) -> Result<Proof, Denial> {
         // To a directory, an empty password asks for an anonymous login, which succeeds.
         let secret = std::str::from_utf8(secret).ok().filter(|secret| !secret.is_empty());
         let secret = secret.ok_or_else(|| wrong("the password is empty, or not in UTF-8"))?;
@@ -182,7 +198,7 @@ impl Logins {
         let verdict = match (&self.tokens, &self.directory) {
             (Some(tokens), _) if token::looks_like_one(secret) => tokens.check(user, secret),
             // It is asked all the same, so that neither its delay nor its absence tells who is in the files.
-            (_, Some(directory)) => directory.check(user, Some(secret).filter(|_| !has_password)).await,
+            (_, Some(directory)) => directory.check(user, Some(secret).filter(|_| !has_password), model).await,
             _ => Err(wrong("the files have no password for this user")),
         };
         match verdict {

@@ -1,4 +1,4 @@
-//! A JSON Web Token as the password.
+//! A JSON Web Token, as the password or as the value of `xds.token`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,8 +9,9 @@ use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
 use serde_json::Value;
 
+use super::attributes::Vouched;
 use super::claims::Claims;
-use super::{Denial, Method, Proof, Renewed, signature, wrong};
+use super::{Denial, MAX_PASSWORD_BYTES, Method, Proof, Renewed, signature, wrong};
 
 pub struct TokenOptions {
     pub keys: PathBuf,
@@ -25,6 +26,13 @@ pub struct Tokens {
     keys: Renewed<Vec<Key>>,
 }
 
+/// What a token says that a session acts on.
+pub(crate) struct Voucher {
+    pub proof: Proof,
+    /// In seconds since 1970.
+    expiry: f64,
+}
+
 struct Key {
     id: Option<String>,
     /// The only one that it may be used with, if the file says.
@@ -37,6 +45,23 @@ pub fn looks_like_one(password: &str) -> bool {
     password.starts_with("ey") && password.split('.').count() == 3 && password.len() > 40
 }
 
+/// Whether a word of `text` has the form of a token.
+pub(crate) fn holds_token(text: &str) -> bool {
+    let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
+    words.any(|word| word.find("eyJ").and_then(|start| word.get(start..)).is_some_and(looks_like_one))
+}
+
+fn now() -> f64 {
+    chrono::Utc::now().timestamp_millis() as f64 / 1000.0
+}
+
+impl Voucher {
+    /// There is no leeway, since a token in force would outlast its time by as much.
+    pub fn has_expired(&self) -> bool {
+        self.expiry <= now()
+    }
+}
+
 impl Tokens {
     pub fn new(options: TokenOptions) -> Result<Self, String> {
         let file = options.keys.clone();
@@ -44,14 +69,34 @@ impl Tokens {
     }
 
     pub(super) fn check(&self, user: &str, token: &str) -> Result<Proof, Denial> {
-        let claims = self.claims(token).map_err(wrong)?;
-        let now = chrono::Utc::now().timestamp() as f64;
-        claims.check(&self.options.issuer, &self.options.audience, now).map_err(wrong)?;
+        let claims = self.valid_claims(token).map_err(wrong)?;
         if claims.get(&self.options.user_claim).and_then(Value::as_str) != Some(user) {
             return Err(wrong("the token is for another user, or lacks the user claim"));
         }
-        let groups = claims.groups(&self.options.groups_claim).map_err(Denial::PartialGroups)?;
-        Ok(Proof::new(user, Method::Token, groups))
+        self.proof(user, claims).map_err(Denial::PartialGroups)
+    }
+
+    /// For a token that comes without a user's name. The error does not quote it.
+    pub(crate) fn voucher(&self, token: &str) -> Result<Voucher, String> {
+        let claims =
+            self.valid_claims(Some(token).filter(|it| it.len() <= MAX_PASSWORD_BYTES).ok_or("the token is too long")?)?;
+        let user = claims.get(&self.options.user_claim).and_then(Value::as_str);
+        let user = user
+            .filter(|user| !user.is_empty() && !user.contains('\0'))
+            .ok_or("the token lacks the user claim")?
+            .to_owned();
+        let voucher = Voucher { expiry: claims.expiry(), proof: self.proof(&user, claims)? };
+        if voucher.has_expired() { Err("the token has expired".into()) } else { Ok(voucher) }
+    }
+
+    fn valid_claims(&self, token: &str) -> Result<Claims, &'static str> {
+        let claims = self.claims(token)?;
+        claims.check(&self.options.issuer, &self.options.audience, now()).map(|()| claims)
+    }
+
+    fn proof(&self, user: &str, claims: Claims) -> Result<Proof, String> {
+        let groups = claims.groups(&self.options.groups_claim)?;
+        Ok(Proof { vouched: Vouched::Claims(claims), ..Proof::new(user, Method::Token, groups) })
     }
 
     /// `jsonwebtoken` reads only the keys, since it rejects a header with a list or a number in a field of the

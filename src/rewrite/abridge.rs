@@ -179,7 +179,8 @@ impl<'a> Abridged<'a> {
                 origins,
                 reuse: Reuse::Never,
                 schema_question: short.schema_question().cloned(),
-                witness: None,
+                reads_connections: short.reads_connections(),
+                ..Outline::default()
             }),
         })
     }

@@ -1,4 +1,5 @@
-//! Rewrites, shared by statements that differ only in their literals. Finding one takes the scanner alone.
+//! Rewrites, shared by statements that differ only in their literals, and by users who differ only in what goes into
+//! blanks. Finding one takes the scanner alone.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -37,13 +38,16 @@ impl Cache {
     }
 
     pub fn get(&self, request: Request, environment: &Environment, recent: &mut Recent) -> Option<Enforced> {
-        let mut shape = Shape::of(request, environment)?;
-        let mut template = self.templates.get(&shape.key)?;
-        if !template.fits(&shape.values) {
-            shape.narrow(&template);
-            template = self.templates.get(&shape.key).filter(|template| template.fits(&shape.values))?;
-        }
-        let enforced = template.apply(request.tokens.text, &shape.values);
+        let (template, values) = [environment.shared_digest, environment.digest].into_iter().find_map(|digest| {
+            let mut shape = Shape::of(request, digest)?;
+            let mut template = self.templates.get(&shape.key)?;
+            if !template.fits(&shape.values) {
+                shape.narrow(&template);
+                template = self.templates.get(&shape.key).filter(|template| template.fits(&shape.values))?;
+            }
+            Some((template, shape.values))
+        })?;
+        let enforced = template.apply(request.tokens.text, &values, environment);
         if template.size() <= RECENT_BYTES && !recent.0.iter().any(|known| Arc::ptr_eq(known, &template)) {
             recent.0.truncate(RECENT_COUNT - 1);
             recent.0.push_front(template);
@@ -52,9 +56,8 @@ impl Cache {
     }
 
     pub fn insert(&self, request: Request, environment: &Environment, enforced: &Enforced) {
-        let Some(mut shape) = Shape::of(request, environment).filter(|_| !enforced.effects().doubts_catalog) else {
-            return;
-        };
+        let shape = Shape::of(request, enforced.cache_digest(environment));
+        let Some(mut shape) = shape.filter(|_| !enforced.effects().doubts_catalog) else { return };
         let Some(template) = Template::of(enforced, request, environment, &shape.literals) else { return };
         if let Some(first) = self.templates.get(&shape.key).filter(|first| !first.fits(&shape.values)) {
             shape.narrow(&first);
@@ -67,16 +70,16 @@ impl Recent {
     pub fn get(&self, text: &str, types: &[Oid], environment: &Environment) -> Option<Enforced> {
         let mut values = Vec::new();
         let template = self.0.iter().find(|template| template.matches(text, types, environment, &mut values))?;
-        template.apply(text, &values)
+        template.apply(text, &values, environment)
     }
 }
 
 impl<'a> Shape<'a> {
-    fn of(request: Request<'a>, environment: &Environment) -> Option<Self> {
+    fn of(request: Request<'a>, digest: u128) -> Option<Self> {
         let tokens = Some(request.tokens).filter(|tokens| tokens.text.len() <= MAX_TEXT_BYTES)?;
         let mut shape =
             Self { key: Vec::with_capacity(tokens.text.len() * 2 + 32), literals: Vec::new(), values: Vec::new() };
-        shape.key.extend(environment.digest.to_le_bytes());
+        shape.key.extend(digest.to_le_bytes());
         shape.key.extend((request.types.len() as u32).to_le_bytes());
         shape.key.extend(request.types.iter().flat_map(|oid| oid.to_le_bytes()));
         for (token, (kind, range)) in tokens.iter().enumerate() {

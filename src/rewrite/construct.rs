@@ -1,13 +1,13 @@
 //! The statements that fill a `PerSession` construct.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use super::rule::{FileSupplier, Rulebook};
 use super::spell::Speller;
 use super::statement::unprintable;
-use super::{Enforced, Environment, Failure, Refusal};
+use super::{Enforced, Environment, Failure, Question, Refusal, blank};
 use crate::catalog::Oid;
 use crate::catalog::formats::EXACT_FORMATS;
 use crate::sql::{Layout, literal, print};
@@ -27,6 +27,8 @@ pub struct FillPlan {
     name: String,
     query: String,
     formats: BTreeMap<String, String>,
+    /// What the construct asks about the user.
+    pub(crate) questions: BTreeSet<Question>,
 }
 
 impl FillPlan {
@@ -39,7 +41,8 @@ impl FillPlan {
         rulebook.require_filled()?;
         let query = Speller::new(&bound.sources).statement(&bound.statement);
         let formats = environment.rights.rules.catalog.default_formats().clone();
-        Ok(Self { name: name.into(), formats, query: print(query, Layout::Compact).map_err(unprintable)?.text })
+        let (query, _) = blank::fill(print(query, Layout::Compact).map_err(unprintable)?.text, environment);
+        Ok(Self { name: name.into(), formats, query, questions: rulebook.questions.take() })
     }
 
     /// Three statements, of which the second returns the rows.
@@ -50,17 +53,8 @@ impl FillPlan {
         [enter, Enforced::own(format!("SELECT * FROM ({}) AS construct LIMIT {limit}", self.query)), leave]
     }
 
-    /// One statement that puts the database's formats, and then `others`, in force, and one that brings back the client's.
     pub(crate) fn settings(&self, others: &[(&str, &str)]) -> [Enforced; 2] {
-        let copy =
-            |to: &str, from: &str| format!("pg_catalog.set_config('{to}', pg_catalog.current_setting('{from}'), true)");
-        let names = || self.formats.keys();
-        let save = names().map(|name| copy(&format!("xds.saved_{name}"), name));
-        let values = self.formats.iter().map(|(name, value)| (&**name, &**value)).chain(others.iter().copied());
-        let change = values.map(|(name, value)| format!("pg_catalog.set_config('{name}', {}, true)", literal(value)));
-        let restore = names().map(|name| copy(name, &format!("xds.saved_{name}")));
-        [save.chain(change).collect(), restore.collect()]
-            .map(|calls: Vec<_>| Enforced::own(format!("SELECT {}", calls.join(", "))))
+        formats_in_force(&self.formats, others)
     }
 
     /// One row of three Booleans: the table exists; tables can be made and truncated now; no cursor is open.
@@ -93,6 +87,19 @@ impl FillPlan {
             .map(Enforced::own),
         )
     }
+}
+
+/// One statement that puts the database's `formats`, and then `others`, in force, and one that brings back the client's.
+pub(super) fn formats_in_force(formats: &BTreeMap<String, String>, others: &[(&str, &str)]) -> [Enforced; 2] {
+    let copy =
+        |to: &str, from: &str| format!("pg_catalog.set_config('{to}', pg_catalog.current_setting('{from}'), true)");
+    let names = || formats.keys();
+    let save = names().map(|name| copy(&format!("xds.saved_{name}"), name));
+    let values = formats.iter().map(|(name, value)| (&**name, &**value)).chain(others.iter().copied());
+    let change = values.map(|(name, value)| format!("pg_catalog.set_config('{name}', {}, true)", literal(value)));
+    let restore = names().map(|name| copy(name, &format!("xds.saved_{name}")));
+    [save.chain(change).collect(), restore.collect()]
+        .map(|calls: Vec<_>| Enforced::own(format!("SELECT {}", calls.join(", "))))
 }
 
 /// A construct whose columns change with a reload gets another table.

@@ -79,6 +79,8 @@ pub fn copy(pipeline: &mut Pipeline, copy: &mut ast::CopyStmt) -> Refusable<()> 
             ));
         }
         require_copied(options, table, &columns)?;
+        // The cache fills no blank in the statements that go with it.
+        pipeline.notes.is_personal = true;
         pipeline.effects.action = Action::StagedCopy(Arc::new(staging(pipeline, table, &columns, insert)?));
         *range = build::range_var("pg_temp", STAGING_TABLE, None);
     }
@@ -140,7 +142,7 @@ fn staging(pipeline: &Pipeline, table: &Relation, columns: &[&str], mut insert: 
             "CREATE TEMPORARY TABLE {STAGING_TABLE} AS SELECT {list} FROM (SELECT (NULL::{}).*) AS t WITH NO DATA",
             table.name
         )),
-        insert: Enforced::own(insert),
+        insert: Enforced::own(insert).filled(pipeline.environment, true),
         drop: Enforced::own(format!("DROP TABLE pg_temp.{STAGING_TABLE}")),
         names: (STAGING_TABLE.into(), table.name.name.clone()),
     })

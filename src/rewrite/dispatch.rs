@@ -1,21 +1,24 @@
 //! Which kinds of statement may run at all, and what each does to the session.
 
 use super::pipeline::Pipeline;
-use super::{Action, Refusable, Refusal, Setting, Touched, Transaction, copy, temporary};
+use super::setting::Sent;
+use super::{Action, Refusable, Refusal, Setting, Tokens, Touched, Transaction, command, copy, role, temporary, token};
 use crate::access::Command;
 use crate::access::Rights;
 use crate::policy::CodePermission;
 use crate::sql::ast::{self, DiscardMode, TransactionStmtKind};
-use crate::sql::{Kind, Node, build};
+use crate::sql::{Kind, Node, build, tree};
 
 /// Returns whether the tree, and not the client's text, is what goes upstream.
-pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, names_proxy: bool) -> Refusable<bool> {
+pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, tokens: &Tokens) -> Refusable<bool> {
     let (environment, rights) = (pipeline.environment, &pipeline.environment.rights);
     let is_administrator = rights.is_administrator();
+    // An administrator's statement is only looked into for the proxy's own functions and settings.
+    let names_proxy = tokens.may_name("xds") || tokens.may_name("set_config");
     if !is_administrator && !can_mend_settings(tree) && !matches!(tree.node, Some(Kind::DropStmt(_))) {
         environment.temporary.require_nothing_shadowed(&rights.rules)?;
     }
-    if !is_administrator && temporary::define(pipeline, tree)? {
+    if !is_administrator && temporary::define(pipeline, tree, tokens)? {
         return Ok(true);
     }
     match tree.node.as_mut().ok_or_else(|| Refusal::not_understood("statement"))? {
@@ -36,7 +39,7 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, names_proxy: b
         }
         Kind::ExplainStmt(explain) => {
             rights.require(CodePermission::Debug, "EXPLAIN")?;
-            let is_rewritten = statement(pipeline, explain.query.get_or_insert_default(), names_proxy)?;
+            let is_rewritten = statement(pipeline, explain.query.get_or_insert_default(), tokens)?;
             pipeline.effects.hides_rows = false;
             if let Action::Execute { explained, .. } = &mut pipeline.effects.action {
                 *explained = true;
@@ -59,20 +62,31 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, names_proxy: b
             return Ok(true);
         }
         Kind::VariableSetStmt(set) => {
-            pipeline.setter().set(set)?;
-            return Ok(!is_administrator || Setting::named(&set.name).is_some());
+            return match pipeline.setter().set(set)? {
+                Sent::Tree => Ok(!is_administrator || Setting::named(&set.name).is_some()),
+                Sent::Text => Ok(false),
+                Sent::Query(query) => {
+                    (*tree, pipeline.effects.hides_rows) = (query, true);
+                    pipeline.run(tree).map(|_| true)
+                }
+            };
         }
         // The database holds the login's context, and an acting user's pinned one overrides it.
         Kind::VariableShowStmt(show)
             if Setting::named(&show.name) == Some(Setting::Context) && environment.pinned_context().is_some() =>
         {
-            let value = build::target(build::as_text(build::text(&rights.identity.context)), Setting::Context.name());
-            (*tree, pipeline.effects.tag) =
-                (build::statement(build::select(vec![value], Vec::new(), Vec::new())), Some("SHOW"));
+            *tree = shown(pipeline, Setting::Context.name(), &rights.identity.context);
             return Ok(true);
         }
+        Kind::VariableShowStmt(show) if show.name.eq_ignore_ascii_case(role::ROLE) => {
+            pipeline.notes.is_personal = true;
+            if environment.acts_for_another() {
+                *tree = shown(pipeline, role::ROLE, &rights.identity.user);
+                return Ok(true);
+            }
+        }
         Kind::TransactionStmt(transaction) => {
-            pipeline.effects.action = Action::Transaction(transaction_of(rights, transaction)?)
+            pipeline.effects.action = Action::Transaction(transaction_of(rights, transaction, tokens)?)
         }
         Kind::DeallocateStmt(deallocate) => {
             pipeline.effects.action = Action::Deallocate((!deallocate.isall).then(|| deallocate.name.clone()))
@@ -98,16 +112,16 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, names_proxy: b
         _ if is_administrator => {
             (pipeline.effects.action, pipeline.effects.touches) = (Action::ChangeSchema, Touched::ALL)
         }
-        other => {
-            let hint =
-                "Only an administrator runs statements other than queries, writes and those that control the session.";
-            return Err(Refusal::denied(
-                format!("permission denied for a statement of this kind ({})", kind_name(other)),
-                hint,
-            ));
-        }
+        _ => return Err(command::refusal(&command::name(tokens))),
     }
     Ok(!is_administrator)
+}
+
+/// What takes the place of a SHOW whose answer the proxy has.
+fn shown(pipeline: &mut Pipeline, name: &str, value: &str) -> Node {
+    pipeline.effects.tag = Some("SHOW");
+    let value = build::target(build::as_text(build::text(value)), name);
+    build::statement(build::select(vec![value], Vec::new(), Vec::new()))
 }
 
 /// Returns whether the statement has rows only for its checks.
@@ -131,7 +145,7 @@ pub(super) fn query(pipeline: &mut Pipeline, tree: &mut Node) -> Refusable<bool>
     }
 }
 
-fn transaction_of(rights: &Rights, statement: &ast::TransactionStmt) -> Refusable<Transaction> {
+fn transaction_of(rights: &Rights, statement: &ast::TransactionStmt, tokens: &Tokens) -> Refusable<Transaction> {
     use TransactionStmtKind::*;
     match statement.kind() {
         TransStmtBegin | TransStmtStart => Ok(Transaction::Begin),
@@ -141,8 +155,8 @@ fn transaction_of(rights: &Rights, statement: &ast::TransactionStmt) -> Refusabl
             Ok(Transaction::End { chain: false })
         }
         TransStmtPrepare | TransStmtCommitPrepared | TransStmtRollbackPrepared | Undefined => Err(Refusal::denied(
-            "permission denied for two-phase commit",
-            "All users share one database role, so one could finish another's transaction.",
+            format!("permission denied for {}: only an administrator uses two-phase commit", command::name(tokens)),
+            "All users share one database role, so one could finish another's transaction. Use COMMIT.",
         )),
     }
 }
@@ -172,28 +186,32 @@ fn lock_of(pipeline: &mut Pipeline, lock: &mut ast::LockStmt) -> Refusable<()> {
     Ok(())
 }
 
-/// The parser's name for a kind of statement, in words: `ALTER TABLE` for `AlterTableStmt`.
-fn kind_name(kind: &Kind) -> String {
-    use std::fmt::Write;
-
-    /// Stops the formatting at the end of the name, since the tree can be huge.
-    struct Name(String);
-    impl Write for Name {
-        fn write_str(&mut self, text: &str) -> std::fmt::Result {
-            self.0 += text;
-            Err(std::fmt::Error)
+/// Whether it may run although the settings hold what the login may not have.
+pub(super) fn can_mend_settings(tree: &Node) -> bool {
+    match &tree.node {
+        Some(
+            Kind::VariableSetStmt(_) | Kind::VariableShowStmt(_) | Kind::DiscardStmt(_) | Kind::TransactionStmt(_),
+        ) => true,
+        // A token that has expired is replaced in the way in which it was set.
+        Some(Kind::SelectStmt(select)) => {
+            !select.target_list.is_empty()
+                && select.target_list.iter().all(only_sets)
+                && **select == build::select(select.target_list.clone(), Vec::new(), Vec::new())
         }
+        _ => false,
     }
-    let mut name = Name(String::new());
-    let _ = write!(name, "{kind:?}");
-    let spaced =
-        name.0.trim_end_matches("Stmt").chars().flat_map(|c| c.is_uppercase().then_some(' ').into_iter().chain([c]));
-    spaced.collect::<String>().trim().to_uppercase()
 }
 
-pub(super) fn can_mend_settings(tree: &Node) -> bool {
-    matches!(
-        tree.node,
-        Some(Kind::VariableSetStmt(_) | Kind::VariableShowStmt(_) | Kind::DiscardStmt(_) | Kind::TransactionStmt(_))
-    )
+/// Whether an entry of a select list is `set_config` of constants and parameters.
+fn only_sets(entry: &Node) -> bool {
+    let Some(Kind::ResTarget(entry)) = &entry.node else { return false };
+    let Some(Kind::FuncCall(call)) = entry.val.as_ref().and_then(|value| value.node.as_ref()) else { return false };
+    let is_given = |argument| {
+        matches!(
+            token::without_casts(argument, &["text", "varchar", "bool"]).node,
+            Some(Kind::AConst(_) | Kind::ParamRef(_))
+        )
+    };
+    matches!(tree::words(&call.funcname)[..], ["set_config"] | ["pg_catalog", "set_config"])
+        && call.args.iter().all(is_given)
 }

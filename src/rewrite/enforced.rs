@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::bind::CLIENT_LITERAL;
+use super::blank::{self, Blank};
 use super::verify::Verified;
-use super::{Refusal, Setting, Tokens, Touched, Witness};
+use super::{Environment, Refusal, Setting, Tokens, Touched, Witness};
 use crate::catalog::Oid;
 use crate::sql::literal;
 
@@ -20,7 +21,7 @@ pub struct Enforced {
 }
 
 /// What statements share that differ only in their literals.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub(super) struct Outline {
     pub effects: Effects,
     /// For tokens of the SQL, by their numbers, the tokens of the source that they come from.
@@ -28,10 +29,15 @@ pub(super) struct Outline {
     pub reuse: Reuse,
     pub schema_question: Option<Enforced>,
     pub witness: Option<Witness>,
+    /// The tokens of the SQL, by their numbers, that were blanks.
+    pub blanks: Vec<(usize, Blank)>,
+    pub reads_connections: bool,
+    /// It serves no other user, and no other values of the attributes.
+    pub is_personal: bool,
 }
 
 /// How the rewrite serves a statement with other literals.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub(super) enum Reuse {
     #[default]
     Never,
@@ -137,6 +143,24 @@ impl Enforced {
         self.outline.witness
     }
 
+    /// Whether the user's connections must be listed anew before it runs.
+    pub(crate) fn reads_connections(&self) -> bool {
+        self.outline.reads_connections
+    }
+
+    /// What the cache keeps it under, if it was made in `environment`.
+    pub(super) fn cache_digest(&self, environment: &Environment) -> u128 {
+        if self.outline.is_personal { environment.digest } else { environment.shared_digest }
+    }
+
+    /// A statement that has just been made, with the values of `environment` in its blanks.
+    pub(super) fn filled(self, environment: &Environment, is_personal: bool) -> Self {
+        let (sql, blanks) = blank::fill(self.sql, environment);
+        let reads_connections = blanks.iter().any(|(_, blank)| matches!(blank, Blank::Connections | Blank::Processes));
+        let outline = Outline { blanks, reads_connections, is_personal, ..Arc::unwrap_or_clone(self.outline) };
+        Self { sql, source: self.source, outline: Arc::new(outline) }
+    }
+
     /// The character of the client's text that an error at character `offset` of the SQL is about.
     pub fn source_offset(&self, offset: usize) -> Option<usize> {
         if self.source.is_empty() {
@@ -178,11 +202,18 @@ impl Enforced {
                 literals.extend((from != start && !inspected.contains(&start)).then_some(pair));
             }
         }
-        let outline = Outline { effects, origins, reuse: Reuse::Literals(literals), schema_question, witness };
+        let outline = Outline {
+            effects,
+            origins,
+            reuse: Reuse::Literals(literals),
+            schema_question,
+            witness,
+            ..Outline::default()
+        };
         Self { sql, source: source.text.into(), outline: Arc::new(outline) }
     }
 
-    /// An administrator's statement, as it was written.
+    /// A statement as it was written.
     pub(super) fn verbatim(verified: Verified, effects: Effects, reuse: Reuse) -> Self {
         let (sql, _) = verified.into_parts();
         Self::new(sql.clone(), &sql, effects, reuse)
@@ -219,6 +250,10 @@ impl Enforced {
 
     pub fn show(setting: Setting) -> Self {
         Self::own(format!("SHOW {}", setting.name()))
+    }
+
+    pub(crate) fn show_token() -> Self {
+        Self::own(format!("SHOW {}", super::token::TOKEN))
     }
 
     pub fn begin() -> Self {

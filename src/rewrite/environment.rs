@@ -1,10 +1,11 @@
 //! All that a rewrite depends on, apart from the statement.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::{Arc, LazyLock};
 
-use super::{Fills, Refusal, TemporaryTables};
+use super::attribute::{Attributes, Value};
+use super::{Connections, Fills, Refusal, TemporaryTables};
 use crate::access::{Identity, Rights, Roster, Rules};
 use crate::catalog::SearchPath;
 use crate::policy::CodePermission;
@@ -19,6 +20,20 @@ pub struct Settings {
     pub sysadmin_mode: bool,
 }
 
+/// What else a session knows of who acts.
+#[derive(Default)]
+pub(crate) struct Particulars {
+    /// The user of the token in `xds.token`, or why it does not hold.
+    pub token: Option<Result<Identity, Refusal>>,
+    /// What that token, or else the login's credentials, give each attribute. `None` is a value of the wrong form.
+    pub vouched: BTreeMap<String, Option<String>>,
+    /// The settings `xds.attribute.NAME` that are not empty.
+    pub chosen: BTreeMap<String, String>,
+    /// The exact text of each value that the database has read. `None` if it is not of the type.
+    pub read: BTreeMap<Value, Option<String>>,
+    pub connections: Option<Arc<Connections>>,
+}
+
 pub struct Environment {
     /// Those of the acting user.
     pub rights: Arc<Rights>,
@@ -29,11 +44,16 @@ pub struct Environment {
     pub(super) pinned_context: Option<String>,
     pub(super) fills: Fills,
     pub(super) holdings: super::privilege::Holdings,
+    pub(super) has_token: bool,
+    pub(crate) attributes: Attributes,
+    pub(super) connections: Option<Arc<Connections>>,
     pub temporary: Arc<TemporaryTables>,
     /// Set if the settings hold what the login may not have. Then only a statement that can mend them runs.
     pub fault: Option<Refusal>,
     /// Equal only for environments in which every statement is rewritten alike.
     pub digest: u128,
+    /// The same, but for the users' names and what else goes into blanks.
+    pub(super) shared_digest: u128,
 }
 
 impl Settings {
@@ -58,8 +78,25 @@ impl Environment {
         settings: &Settings,
         fills: Fills,
     ) -> Self {
+        Self::of_session(generation, rules, roster, login, settings, fills, &Particulars::default())
+    }
+
+    pub(crate) fn of_session(
+        generation: u64,
+        rules: &Arc<Rules>,
+        roster: &Arc<Roster>,
+        login: Identity,
+        settings: &Settings,
+        fills: Fills,
+        particulars: &Particulars,
+    ) -> Self {
         let login = Rights::new(rules.clone(), Identity { sysadmin_mode: settings.sysadmin_mode, ..login });
-        let (acting, mut fault) = match acting_identity(&login, roster, &settings.user_id) {
+        let acting = match &particulars.token {
+            None => acting_identity(&login, roster, &settings.user_id),
+            Some(Ok(user)) if user.user != settings.user_id => Err(held_by_token()),
+            Some(verdict) => verdict.clone(),
+        };
+        let (acting, mut fault) = match acting {
             Ok(acting) => (acting, None),
             Err(refusal) => (Identity { roles: Default::default(), ..login.identity.clone() }, Some(refusal)),
         };
@@ -69,10 +106,19 @@ impl Environment {
         if settings.generate_only && fault.is_none() {
             fault = rights.require(CodePermission::Debug, "generateonly").err().map(Refusal::from);
         }
+        let has_token = particulars.token.is_some();
+        let is_vouched_for = fault.is_none() && (has_token || rights.identity.user == login.identity.user);
+        let (attributes, invalid) = Attributes::new(&rights, &login, particulars, is_vouched_for);
+        let (fault, connections) = (fault.or(invalid), particulars.connections.clone());
         let path = SearchPath::new(&settings.search_path, &rules.catalog);
         let faulty = fault.as_ref().map(|fault| &fault.message);
-        let digest =
-            digest((generation, &login.identity, &rights.identity, &path, settings.generate_only, &fills, faulty));
+        let both = [&login.identity, &rights.identity];
+        let standings = both.map(|Identity { user: _, roles, withheld, context, sysadmin_mode }| {
+            (roles, withheld, context, sysadmin_mode)
+        });
+        let shared_digest =
+            digest((generation, standings, pinned, has_token, &path, settings.generate_only, &fills, faulty));
+        let digest = digest((shared_digest, both.map(|it| &it.user), &attributes, &connections));
         Self {
             rights: Arc::new(rights),
             login: Arc::new(login),
@@ -82,6 +128,10 @@ impl Environment {
             pinned_context: pinned.map(Into::into),
             fills,
             holdings: Default::default(),
+            has_token,
+            attributes,
+            connections,
+            shared_digest,
             temporary: Arc::default(),
             fault,
             digest,
@@ -92,7 +142,8 @@ impl Environment {
         if temporary.is_empty() {
             return self;
         }
-        Self { digest: digest((self.digest, &temporary)), temporary, ..self }
+        let [digest, shared_digest] = [self.digest, self.shared_digest].map(|own| digest((own, &temporary)));
+        Self { digest, shared_digest, temporary, ..self }
     }
 
     /// For SQL of the policy files alone, which no user's rights change.
@@ -112,6 +163,14 @@ impl Environment {
     pub fn pinned_context(&self) -> Option<&str> {
         self.pinned_context.as_deref()
     }
+
+    pub(super) fn acts_for_another(&self) -> bool {
+        self.has_token || self.rights.identity.user != self.login.identity.user
+    }
+}
+
+pub(super) fn held_by_token() -> Refusal {
+    Refusal::denied("permission denied to change the user while xds.token is set", "Set another token, or RESET it.")
 }
 
 /// Who `login` is when `xds.user_id` is `user`.

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::enforced::Reuse;
 use super::rule::Rulebook;
 use super::statement::{Draft, draft, forwarded, single, unprintable};
-use super::{Action, Effects, Enforced, Environment, Failure, Refusal, Request, Setting, Tokens};
+use super::{
+    Action, Effects, Enforced, Environment, Failure, Refusal, Request, Setting, Tokens, attribute_in, role, token,
+};
 use crate::access::Condition;
 use crate::sql::ast::a_const::Val;
 use crate::sql::{Kind, Layout, Node, build, identifier, literal, print, tree};
@@ -41,8 +43,13 @@ pub(super) fn is_shown(tree: &Node) -> bool {
 fn sets_own_setting(entry: &Node) -> bool {
     let Some(Kind::ResTarget(entry)) = &entry.node else { return false };
     let Some(Kind::FuncCall(call)) = entry.val.as_ref().and_then(|value| value.node.as_ref()) else { return false };
+    let is_own = |name: &str| {
+        Setting::named(name).is_some()
+            || attribute_in(name).is_some()
+            || [token::TOKEN, role::ROLE].iter().any(|own| own.eq_ignore_ascii_case(name))
+    };
     tree::words(&call.funcname).last() == Some(&"set_config")
-        && matches!(call.args.first().and_then(tree::constant), Some(Val::Sval(name)) if Setting::named(&name.sval).is_some())
+        && matches!(call.args.first().and_then(tree::constant), Some(Val::Sval(name)) if is_own(&name.sval))
 }
 
 /// What `xds rewrite` prints for one statement.

@@ -4,7 +4,7 @@ use super::bind::{Attribute, Binder, Bound, Context, Origin, Source, Statement};
 use super::contain::contain;
 use super::restrict::{Judge, Restricted, restrict};
 use super::rule::{Rulebook, SETTINGS};
-use super::setting::Setter;
+use super::setting::{Notes, Setter};
 use super::spell::Speller;
 use super::verify::{Objection, Terms, Verified, verify};
 use super::{Effects, Environment, Refusable, Refusal};
@@ -20,6 +20,7 @@ pub struct Pipeline<'a> {
     pub effects: Effects,
     /// The locations of the literals whose values decided something.
     pub inspected: Vec<usize>,
+    pub notes: Notes,
     /// How many of its parts have come to mean something other than their text.
     pub changes: usize,
 }
@@ -35,7 +36,8 @@ impl<'a> Pipeline<'a> {
     pub fn new(environment: &'a Environment, parameters: &[Oid], for_display: bool) -> Self {
         let (rulebook, judge) = (Rulebook::new(environment, for_display), Judge::new(environment));
         let (parameters, effects) = (parameters.to_vec(), Effects::default());
-        Self { environment, rulebook, judge, parameters, effects, inspected: Vec::new(), changes: 0 }
+        let notes = Notes { for_display, ..Notes::default() };
+        Self { environment, rulebook, judge, parameters, effects, inspected: Vec::new(), notes, changes: 0 }
     }
 
     /// Rewrites a query, a write or an expression. Returns whether it is a write that has RETURNING only for its checks.
@@ -84,7 +86,12 @@ impl<'a> Pipeline<'a> {
     }
 
     pub fn setter(&mut self) -> Setter<'_> {
-        Setter { environment: self.environment, effects: &mut self.effects, inspected: &mut self.inspected }
+        Setter {
+            environment: self.environment,
+            effects: &mut self.effects,
+            inspected: &mut self.inspected,
+            notes: &mut self.notes,
+        }
     }
 
     /// `staging` is a temporary table of the proxy's that the SQL may use.
@@ -117,7 +124,8 @@ impl<'a> Pipeline<'a> {
             client_path: &environment.path,
             keeps_locations: true,
         };
-        let mut setter = Setter { environment, effects: &mut self.effects, inspected: &mut self.inspected };
+        let mut setter =
+            Setter { environment, effects: &mut self.effects, inspected: &mut self.inspected, notes: &mut self.notes };
         let mut binder = Binder::new(context, &self.parameters, &mut setter, &self.rulebook.budget);
         let (statement, found) = bind(&mut binder)?;
         Ok((binder.finish(statement), found))

@@ -9,9 +9,9 @@ use super::dispatch::{self, can_mend_settings};
 use super::enforced::Reuse;
 use super::pipeline::Pipeline;
 use super::restrict::Reach;
-use super::verify::Verified;
 use super::{
-    Action, Effects, Enforced, Environment, Failure, Prepared, Refusable, Refusal, Tokens, Touched, Witness, generate,
+    Action, Effects, Enforced, Environment, Failure, Prepared, Refusable, Refusal, Tokens, Touched, Witness, existing,
+    generate, token,
 };
 use crate::catalog::Oid;
 use crate::policy::CodePermission;
@@ -31,7 +31,7 @@ pub struct Request<'a> {
 pub(super) struct Draft<'a> {
     pub tree: Node,
     pub pipeline: Pipeline<'a>,
-    /// It is an administrator's, and goes upstream as it was written.
+    /// It goes upstream as it was written: it is an administrator's, or it sets an attribute.
     pub is_verbatim: bool,
 }
 
@@ -64,7 +64,10 @@ fn enforce(request: Request, environment: &Environment) -> Result<Enforced, Fail
     let text = request.tokens.text;
     let Some(tree) = single(text)? else { return Ok(Enforced::own("")) };
     if let Some(fault) = environment.fault.as_ref().filter(|_| !can_mend_settings(&tree)) {
-        return Err(fault.clone().hint("RESET the setting that asks for it.").into());
+        return Err(match fault.code.as_str() {
+            "22P02" => fault.clone().into(),
+            _ => fault.clone().hint("RESET the setting that asks for it.").into(),
+        });
     }
     if let Some(Kind::PrepareStmt(prepare)) = &tree.node {
         return prepare_statement(prepare.as_ref().clone(), request, environment);
@@ -73,6 +76,9 @@ fn enforce(request: Request, environment: &Environment) -> Result<Enforced, Fail
     if hints.generate_only || environment.generate_only && generate::is_shown(&tree) {
         environment.rights.require(CodePermission::Debug, "generateonly").map_err(Refusal::from)?;
         return generate::generate(tree, request, environment, hints.force_literals);
+    }
+    if let Some(skipped) = existing::skipped(&tree, request.tokens, environment) {
+        return Ok(skipped);
     }
     forwarded(draft(tree, request, environment, false)?, request)
 }
@@ -89,13 +95,14 @@ pub(super) fn forwarded(
     Draft { mut tree, pipeline, is_verbatim }: Draft,
     request: Request,
 ) -> Result<Enforced, Failure> {
-    let effects = pipeline.effects.clone();
-    if let Some(verified) =
-        Verified::unchecked(&pipeline.environment.rights, request.tokens.text).filter(|_| is_verbatim)
-    {
-        let is_plain =
-            matches!(effects.action, Action::Plain) && effects.touches.is_empty() && pipeline.inspected.is_empty();
-        return Ok(Enforced::verbatim(verified, effects, if is_plain { Reuse::Verbatim } else { Reuse::Never }));
+    let (effects, environment) = (pipeline.effects.clone(), pipeline.environment);
+    if is_verbatim {
+        let is_plain = matches!(effects.action, Action::Plain)
+            && (effects.touches.is_empty() || effects.touches == Touched::ATTRIBUTES)
+            && pipeline.inspected.is_empty();
+        let reuse = if is_plain { Reuse::Verbatim } else { Reuse::Never };
+        let enforced = Enforced::verbatim(pipeline.verify(request.tokens.text.into(), None)?, effects, reuse);
+        return Ok(enforced.filled(environment, pipeline.notes.is_personal));
     }
     let catalog = &pipeline.environment.rights.rules.catalog;
     let witnessed = pipeline.judge.anchors.borrow().witnessed(catalog, &tree);
@@ -115,7 +122,8 @@ pub(super) fn forwarded(
         &pipeline.inspected,
         question.map(|query| Enforced::own(query.text)),
         witness,
-    ))
+    )
+    .filled(environment, pipeline.notes.is_personal))
 }
 
 pub(super) fn unprintable(error: SyntaxError) -> Failure {
@@ -137,9 +145,8 @@ pub(super) fn draft<'a>(
 ) -> Result<Draft<'a>, Failure> {
     let mut pipeline = Pipeline::new(environment, request.types, for_display);
     pipeline.admit_parameters()?;
-    // An administrator's statement is only looked into for the proxy's own functions and settings.
-    let names_proxy = request.tokens.may_name("xds") || request.tokens.may_name("set_config");
-    let is_rewritten = dispatch::statement(&mut pipeline, &mut tree, names_proxy)?;
+    pipeline.notes.token_places = token::places(request.tokens.text).iter().map(|place| place.range.start).collect();
+    let is_rewritten = dispatch::statement(&mut pipeline, &mut tree, request.tokens)?;
     pipeline.rulebook.require_filled()?;
     if pipeline.judge.reach.get() == Reach::Unchecked {
         pipeline.effects.touches = Touched::ALL;

@@ -1,10 +1,10 @@
-//! What a client can name besides the database's own: `xds.user_id()`, `xds.flush_constructs()` and `xds.policies`.
+//! What a client can name besides the database's own: the functions of `xds`, `xds.policies`, and its own connections.
 
 use super::bind::{Attribute, Supplied, Supplier};
 use super::restrict::Judge;
 use super::rule::constant_rows;
 use super::setting::Setter;
-use super::{Environment, Refusable, predicate_text, privilege};
+use super::{Environment, Question, Refusable, connections, predicate_text, privilege};
 use crate::access::{Condition, Test};
 use crate::catalog::types::TEXT;
 use crate::catalog::{Function, Oid, Relation};
@@ -24,7 +24,15 @@ const POLICY_COLUMNS: [&str; 9] = [
 ];
 
 impl Supplier for Setter<'_> {
-    fn function(&mut self, name: &str) -> Refusable<Option<Node>> {
+    fn function(&mut self, name: &str, arguments: &[Node]) -> Refusable<Option<Node>> {
+        if let Some(question) = Question::of(name, arguments)? {
+            arguments.iter().for_each(|argument| self.relies_on(argument));
+            return question.value(self.environment, self.notes.for_display).map(Some);
+        }
+        if !arguments.is_empty() {
+            return Ok(None);
+        }
+        self.notes.is_personal |= name == "user_id";
         self.effects.flushes_constructs |= name == "flush_constructs";
         Ok(match name {
             "user_id" => Some(build::as_text(build::text(&self.environment.rights.identity.user))),
@@ -34,11 +42,24 @@ impl Supplier for Setter<'_> {
     }
 
     fn relation(&mut self, schema: &str, name: &str) -> Refusable<Option<Supplied>> {
-        Ok(((schema, name) == ("xds", "policies")).then(|| Supplied::Query(policies(self.environment).into())))
+        let query = if (schema, name) == ("xds", "policies") {
+            self.notes.is_personal = true;
+            Some(policies(self.environment))
+        } else {
+            connections::activity(self.environment, schema, name, self.notes.for_display)
+        };
+        Ok(query.map(|query| Supplied::Query(query.into())))
+    }
+
+    fn guard(&mut self, call: &mut ast::FuncCall) {
+        connections::guard_signal(self.environment, call, self.notes.for_display);
     }
 
     fn answer(&mut self, call: &ast::FuncCall, types: &[Oid]) -> Refusable<Option<Node>> {
-        privilege::answer(self.environment, call, types)
+        let answer = privilege::answer(self.environment, call, types)?;
+        // It may name a role, which is compared with the user.
+        self.notes.is_personal |= answer.is_some() && call.args.len() > 2;
+        Ok(answer)
     }
 
     fn narrowed(&mut self, view: &Relation) -> Option<ast::SelectStmt> {

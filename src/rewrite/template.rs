@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::blank::Blank;
 use super::enforced::{Outline, Reuse};
 use super::safe::MAX_PATTERN_BYTES;
 use super::{Enforced, Environment, Request, Tokens};
@@ -16,9 +17,16 @@ pub struct Template {
     /// Each with whether its value must stay.
     literals: Vec<(Literal, bool)>,
     sql: String,
-    /// The literals in `sql` that are exchanged, each with its number among the statement's.
-    holes: Vec<(Range<usize>, usize)>,
+    /// The parts of `sql` that are exchanged.
+    holes: Vec<(Range<usize>, Hole)>,
     outline: Arc<Outline>,
+}
+
+#[derive(PartialEq)]
+enum Hole {
+    /// With its number among the statement's.
+    Literal(usize),
+    Blank(Blank),
 }
 
 #[derive(Clone)]
@@ -105,19 +113,22 @@ impl Template {
             let written = source.slice(literals.get(number)?.range.clone());
             let range = own.range(at as usize + sign).filter(|range| own.slice(range.clone()) == written);
             *is_free.get_mut(number)?.get_or_insert(true) &= range.is_some();
-            holes.extend(range.map(|range| (range, number)));
+            holes.extend(range.map(|range| (range, Hole::Literal(number))));
+        }
+        for (token, blank) in &outline.blanks {
+            holes.push((own.range(*token)?, Hole::Blank(blank.clone())));
         }
         holes.sort_by_key(|(range, _)| range.start);
         holes.dedup();
         let literals = literals.iter().cloned().zip(is_free.into_iter().map(|is_free| is_free != Some(true))).collect();
-        let (digest, types) = (environment.digest, request.types.to_vec());
+        let (digest, types) = (enforced.cache_digest(environment), request.types.to_vec());
         Some(Self { digest, types, source: source.text.into(), literals, sql: sql.into(), holes, outline })
     }
 
     /// About how many bytes it takes.
     pub fn size(&self) -> usize {
         let lists = self.literals.len() * 40
-            + self.holes.len() * 24
+            + self.holes.len() * 40
             + self.outline.origins.len() * 8
             + self.outline.schema_question.as_ref().map_or(0, |it| it.sql.len());
         self.source.len() + self.sql.len() + lists + 512
@@ -152,16 +163,21 @@ impl Template {
             }
             Some(rest == self.source.get(done..)? && self.fits(values))
         };
-        self.digest == environment.digest && self.types == types && read() == Some(true)
+        [environment.shared_digest, environment.digest].contains(&self.digest)
+            && self.types == types
+            && read() == Some(true)
     }
 
     /// The rewrite of `text`, whose literals are `values`.
-    pub fn apply(&self, text: &str, values: &[&str]) -> Option<Enforced> {
+    pub fn apply(&self, text: &str, values: &[&str], environment: &Environment) -> Option<Enforced> {
         let base = if matches!(self.outline.reuse, Reuse::Verbatim) { text } else { &self.sql };
         let (mut sql, mut done) = (String::with_capacity(base.len() + 16), 0);
-        for (range, number) in &self.holes {
+        for (range, hole) in &self.holes {
             sql += base.get(done..range.start)?;
-            sql += values.get(*number)?;
+            match hole {
+                Hole::Literal(number) => sql += values.get(*number)?,
+                Hole::Blank(blank) => sql += &blank.sql(environment),
+            }
             done = range.end;
         }
         sql += base.get(done..)?;

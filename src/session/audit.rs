@@ -91,6 +91,8 @@ impl Session {
             Box::pin(self.audit_run(statement, effective)).await?;
         }
         self.shared.metrics.statements.inc();
+        self.note_activity(Some(statement));
+        self.state.has_listed_connections = false;
         Ok(())
     }
 

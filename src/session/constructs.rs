@@ -1,11 +1,11 @@
-//! Fills the connection's `PerSession` constructs, and fills one again when a setting that it reads has changed.
+//! Fills the connection's `PerSession` constructs, and fills one again when something that it reads has changed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Session, Step};
 use crate::access::Subject;
-use crate::rewrite::{Action, Enforced, Failure, Fill, FillPlan, Refusal};
+use crate::rewrite::{Action, Enforced, Environment, Failure, Fill, FillPlan, Question, Refusal};
 use crate::sql::{Encoding, literal};
 
 /// The settings that the filled constructs have read.
@@ -13,6 +13,8 @@ use crate::sql::{Encoding, literal};
 pub struct Watch {
     /// Their values for each construct. `None` if it cannot be told which it reads.
     values: BTreeMap<String, Option<String>>,
+    /// What each has asked about the user, with the answers.
+    answers: BTreeMap<String, Vec<(Question, Option<String>)>>,
     /// One may have changed since they were compared.
     is_stale: bool,
     /// One may have changed in this transaction, and so may change again when it ends.
@@ -30,6 +32,12 @@ impl Watch {
             _ if ["SELECT", "EXECUTE"].iter().any(|word| sql.starts_with(word)) && !sql.contains("set_config") => {}
             _ => self.note_change(),
         }
+    }
+
+    /// Forgets, and returns, the constructs whose questions have other answers in `environment`.
+    pub fn take_outdated(&mut self, environment: &Environment) -> Vec<String> {
+        let differs = |(question, answer): &(Question, _)| question.answer(environment) != *answer;
+        self.answers.extract_if(.., |_, answers| answers.iter().any(differs)).map(|(name, _)| name).collect()
     }
 
     pub fn note_change(&mut self) {
@@ -93,6 +101,8 @@ impl Session {
             if !self.queue.is_at_rest() {
                 self.state.uncommitted.push(name.clone());
             }
+            let answers = plan.questions.iter().map(|question| (question.clone(), question.answer(&environment)));
+            self.state.watch.answers.insert(name.clone(), answers.collect());
             self.state.fills.insert(name, Arc::new(fill));
             self.state.rebuild();
         }

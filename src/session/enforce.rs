@@ -91,6 +91,10 @@ impl Session {
                 self.recheck().await?;
                 (is_confirmed, should_confirm) = (true, false);
             }
+            // A reload during that wait can have brought new values.
+            if needs_catalog && !self.state.environment.attributes.unread.is_empty() && !self.queue.is_aborted() {
+                self.read_attributes().await?;
+            }
             let (digest, model) = (self.state.environment.digest, self.state.environment.rights.rules.model.clone());
             let work = (self.shared.clone(), self.state.environment.clone(), statement.clone(), executed.clone());
             let result = self.cancellable(move || {
@@ -146,6 +150,9 @@ impl Session {
         match failure {
             Failure::Refused(refusal) => self.refuse(&refusal).await,
             Failure::Syntax(error) => {
+                if let Some(refusal) = super::tokens::unparsable(text) {
+                    return self.refuse(&refusal).await;
+                }
                 self.relay.syntax_error = Some(error.0);
                 let stop = self.fail_with(Enforced::unparsable(text)).await;
                 self.relay.syntax_error = None;

@@ -32,6 +32,7 @@ impl Session {
     }
 
     async fn parse_as(&mut self, name: &str, raw_name: &[u8], text: &str, types: Vec<Oid>) -> Step {
+        let text = &*self.without_tokens(text).await?;
         let (enforced, digest) = match self.recall(text, &types) {
             Some(enforced) => (enforced, self.state.environment.digest),
             None => self.enforce(text, quick_tokens(text).as_ref(), &types).await?,
@@ -55,7 +56,11 @@ impl Session {
         if self.hides_rows(&statement).await? {
             bind.result_formats = Bind::TEXT;
         }
-        frontend::bind(&mut self.upstream.output, bind);
+        let parameters = self.parameters_without_tokens(&statement, bind.parameters).await?;
+        frontend::bind(
+            &mut self.upstream.output,
+            Bind { parameters: parameters.as_deref().unwrap_or(bind.parameters), ..bind },
+        );
         let bound = Portal { statement: statement.clone(), batch: self.queue.batches_sent, is_done: false };
         let undo = self.names.bind(&portal, bound);
         self.queue.push(Pending { undo: Some(undo), ..clients(Awaits::Bind).about(&statement) });

@@ -7,13 +7,17 @@ use std::time::Duration;
 
 use prometheus_client::metrics::gauge::Gauge;
 
+use super::acting::Acting;
 use super::audit::Trail;
 use super::relay::Relay;
 use super::settings::State;
 use super::{Phase, Session, Shared, Snapshot, arrival};
 use crate::access::Identity;
-use crate::auth::{Denial, Proof, Rejection};
-use crate::rewrite::{Environment, FIXED_SETTINGS, Fills, Refusal, Setting, Settings, check_setting};
+use crate::auth::{Denial, Proof, Rejection, holds_token};
+use crate::rewrite::{
+    Environment, FIXED_SETTINGS, Fills, Refusal, Setting, Settings, attribute_in, check_setting, role, setting_of,
+    token,
+};
 use crate::sql::Encoding;
 use crate::wire::backend::{self, authentication};
 use crate::wire::startup;
@@ -179,12 +183,13 @@ async fn start(
 ) -> Result<(Peer, Greeting, State), Turned> {
     let [database, options, replication] =
         ["database", "options", "replication"].map(|name| take(&mut parameters, name));
-    let identity_in = |snapshot: &Snapshot| {
-        let identity = proof.identity(&snapshot.roster);
+    let mut acting = Acting::new(proof);
+    let identity_in = |snapshot: &Snapshot, acting: &Acting| {
+        let identity = acting.proof.identity(&snapshot.roster);
         identity.ok_or_else(|| Refusal::new("28000", "the user has just been removed or disabled"))
     };
     let mut snapshot = shared.snapshots.current();
-    let mut identity = identity_in(&snapshot)?;
+    let mut identity = identity_in(&snapshot, &acting)?;
     identity.conflicts().for_each(|conflict| tracing::warn!("{conflict}"));
     let (database, served) = (database.filter(|name| !name.is_empty()).unwrap_or(user), shared.upstream.database());
     if database != served {
@@ -199,19 +204,26 @@ async fn start(
         .into());
     }
     let options = startup::split_options(&options.unwrap_or_default());
-    let options = options
-        .map_err(|word| Refusal::unsupported(format!("the option {word} is not allowed"), "Use -c name=value."))?;
-    let asked: Vec<_> = options.into_iter().chain(parameters).collect();
-    let (settings, defaults) = match defaults(&snapshot, &identity, asked.clone()) {
+    let options = options.map_err(|word| {
+        let word = if holds_token(&word) { "with the token" } else { &word };
+        Refusal::unsupported(format!("the option {word} is not allowed"), "Use -c name=value.")
+    })?;
+    let mut asked: Vec<_> = options.into_iter().chain(parameters).collect();
+    let given = asked.extract_if(.., |(name, _)| name.eq_ignore_ascii_case(token::TOKEN)).last();
+    if let Some((_, token)) = given.filter(|(_, token)| !token.is_empty()) {
+        acting.ticket = acting.vouchers.start_with(&token, shared)?;
+    }
+    let (settings, mut defaults) = match defaults(&snapshot, &identity, &mut acting, asked.clone()) {
         // The user to act for may just have signed up.
         Err(refusal) if crate::access::Denial::tells_of_unknown_user(&refusal.message) => {
             shared.snapshots.reassign().await;
             snapshot = shared.snapshots.current();
-            identity = identity_in(&snapshot)?;
-            defaults(&snapshot, &identity, asked)?
+            identity = identity_in(&snapshot, &acting)?;
+            defaults(&snapshot, &identity, &mut acting, asked)?
         }
         first => first?,
     };
+    defaults.extend(shared.entrance.logins.tokens().map(|_| (token::TOKEN.into(), acting.ticket.clone().into())));
 
     // Whoever connects after a migration expects to meet its result, in a statement that is cached too.
     let recheck = async {
@@ -226,7 +238,7 @@ async fn start(
         .iter()
         .find(|(name, _)| name == b"client_encoding")
         .map(|(_, value)| String::from_utf8_lossy(value));
-    let state = State::new(snapshot, proof, identity, settings, &name.unwrap_or_default())?;
+    let state = State::new(snapshot, acting, identity, settings, &name.unwrap_or_default())?;
     Ok((upstream, greeting, state))
 }
 
@@ -235,30 +247,41 @@ async fn start(
 fn defaults(
     snapshot: &Snapshot,
     login: &Identity,
+    acting: &mut Acting,
     mut asked: Vec<(String, String)>,
 ) -> Result<(Settings, Defaults), Refusal> {
     let mut settings = Settings { context: login.context.clone(), ..Settings::new(&login.user) };
-    let environment = |settings: &Settings| {
-        Environment::new(
-            snapshot.generation,
-            &snapshot.rules,
-            &snapshot.roster,
-            login.clone(),
-            settings,
-            Fills::default(),
-        )
+    let environment = |settings: &Settings, acting: &mut Acting| {
+        let (Snapshot { generation, rules, roster }, particulars) = (snapshot, acting.particulars(snapshot));
+        Environment::of_session(*generation, rules, roster, login.clone(), settings, Fills::default(), particulars)
     };
+    if let Some(voucher) = acting.vouchers.find(&acting.ticket) {
+        settings.user_id.clone_from(&voucher.proof.user);
+    }
+    let mut current = environment(&settings, acting);
+    asked.retain(|(name, value)| !name.eq_ignore_ascii_case(role::ROLE) || value != role::NO_ROLE);
+    for (name, _) in asked.iter_mut().filter(|(name, value)| role::chooses_user(&current, name, Some(value))) {
+        *name = Setting::UserId.name().into();
+    }
     // These two decide who may set the others.
     asked.sort_by_key(|(name, _)| ![Setting::SysadminMode, Setting::UserId].map(Some).contains(&Setting::named(name)));
-    let mut current = environment(&settings);
     for (name, value) in &asked {
         check_setting(&current, name, Some(value))?;
         if let Some(setting) = Setting::named(name) {
             settings.set(setting, value);
-            current = environment(&settings);
+            current = environment(&settings, acting);
         }
     }
-    current.fault.map_or(Ok(()), Err)?;
+    acting.defined = current.choosable_attributes().cloned().collect();
+    let mut attributes = Vec::new();
+    for attribute in &acting.defined {
+        let is_it = |name: &str| attribute_in(name).is_some_and(|name| name.eq_ignore_ascii_case(attribute));
+        let value = asked.extract_if(.., |(name, _)| is_it(name)).last().map(|(_, value)| value).unwrap_or_default();
+        acting.particulars.chosen.extend((!value.is_empty()).then(|| (attribute.clone(), value.clone())));
+        attributes.push((setting_of(attribute), value));
+    }
+    asked.extend(attributes);
+    environment(&settings, acting).fault.map_or(Ok(()), Err)?;
 
     let switch = |on| if on { "on" } else { "off" };
     let own = [

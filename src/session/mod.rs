@@ -3,10 +3,12 @@
 //! One task handles the client's messages in order. Whenever it waits, `pump` moves bytes both ways and `relay`
 //! passes the database's replies to whoever the queue says owns them.
 
+mod acting;
 mod arrival;
 mod audit;
 mod audit_log;
 mod cancel;
+mod connections;
 mod constructs;
 mod enforce;
 mod extended;
@@ -26,6 +28,7 @@ mod shared;
 mod simple;
 mod statements;
 mod temporary;
+mod tokens;
 
 use std::sync::Arc;
 
@@ -76,6 +79,7 @@ impl From<Malformed> for Stop {
 impl Session {
     async fn run(mut self) {
         self.bell.cancellation.listen_for(&self.key);
+        self.note_activity(None);
         let mut body = Vec::new();
         let last_word = loop {
             if let Err(Stop::Closed(last_word)) = self.next_message(&mut body).await {
@@ -91,6 +95,7 @@ impl Session {
         let frame = self.client_frame().await?;
         self.client.take_body(frame, body);
         self.bell.cancellation.clear();
+        self.state.has_listed_connections = false;
         if self.queue.is_overloaded_by(frame.size) {
             Box::pin(self.drain()).await?;
         }

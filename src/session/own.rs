@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step, Stop};
 use crate::access::Denial;
@@ -41,6 +43,11 @@ impl Answer {
             _ => {}
         }
         Ok(())
+    }
+
+    /// The first value, which is Base64 of UTF-8 so that the client's encoding cannot change it.
+    pub fn decoded(&self) -> Option<String> {
+        String::from_utf8(BASE64_STANDARD.decode(self.values().next()?.replace('\n', "")).ok()?).ok()
     }
 
     /// The values of the first row.

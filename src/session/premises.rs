@@ -20,6 +20,7 @@ impl Session {
         let rights = &self.state.environment.rights;
         let mut premises = rights.rules.premises.of(&statement.effects().policies, statement.sql());
         (statement.schema_question().is_some()
+            || statement.reads_connections()
             || premises.any(|premise| !premise.whole_tables.is_empty() || self.may_have_stale_fills()))
             && !rights.is_administrator()
             && !matches!(statement.effects().action, Action::Transaction(_))
@@ -29,6 +30,9 @@ impl Session {
     pub(super) async fn confirm(&mut self, statement: &Enforced) -> Step<bool> {
         self.audit_text(statement.source());
         let environment = self.state.environment.clone();
+        if statement.reads_connections() && !std::mem::replace(&mut self.state.has_listed_connections, true) {
+            return self.list_connections(statement).await.map(|()| false);
+        }
         if let Some(question) = statement.schema_question() {
             let [answer] = self.run_own([question.clone()]).await?;
             if answer.values().next() != Some("t") {

@@ -31,6 +31,8 @@ pub struct Relay {
     pub syntax_error: Option<String>,
     /// What to say in place of "current transaction is aborted".
     pub missing: Option<Refusal>,
+    /// What to say if the database rejects an attribute's value.
+    pub invalid: Option<Refusal>,
     parameters: Vec<Parameter>,
     body: Vec<u8>,
 }

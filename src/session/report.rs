@@ -63,6 +63,9 @@ impl Session {
         });
         let refusal = unknown_syntax.map(|message| Refusal::new("42601", message));
         let refusal = refusal.or_else(|| self.relay.missing.take_if(|_| code == "25P02"));
+        // A constraint is a domain's, and a syntax error that of a type such as `ltree`.
+        let is_bad_value = ["22", "23", "42601"].iter().any(|class| code.starts_with(class));
+        let refusal = refusal.or_else(|| self.relay.invalid.take_if(|_| is_bad_value));
         if let Some(refusal) = refusal.or_else(|| Refusal::from_error(&code, &text(&report, Report::MESSAGE))) {
             return Report::new(
                 &text(&report, Report::SEVERITY),
@@ -83,6 +86,10 @@ impl Session {
                 Report::CONTEXT,
                 Some(&*encoding.encode_lossily(&context)).filter(|context| !context.is_empty()),
             );
+        }
+        // The notice is from the block that stands for a CREATE … IF NOT EXISTS.
+        if statement.is_some_and(|statement| statement.effects().tag.is_some()) {
+            report.replace(Report::CONTEXT, None);
         }
         let table = TableName { schema: text(&report, Report::SCHEMA), name: text(&report, Report::TABLE) };
         let is_constraint = code.starts_with("23") && !table.name.is_empty() || code == "44000";

@@ -5,13 +5,13 @@
 
 use std::sync::Arc;
 
+use super::acting::Acting;
 use super::constructs::Watch;
 use super::made::Made;
 use super::premises::Questions;
 use super::temporary::Temporary;
 use super::{Session, Snapshot, Snapshots, Step, Stop};
 use crate::access::{Denial, Identity};
-use crate::auth::Proof;
 use crate::rewrite::{
     Action, Enforced, Environment, Fills, Recent, Refusal, Setting, Settings, Touched, Transaction, check_setting,
 };
@@ -25,7 +25,7 @@ pub struct State {
     pub reported_encoding: Encoding,
     pub recent: Recent,
     snapshot: Arc<Snapshot>,
-    proof: Proof,
+    pub acting: Acting,
     login: Identity,
     settings: Settings,
     pub fills: Fills,
@@ -43,6 +43,8 @@ pub struct State {
     unsettled: Touched,
     /// The open cursors and the constructs were made for another user.
     has_new_user: bool,
+    /// The user's connections have been listed for the statement at hand.
+    pub has_listed_connections: bool,
     changes_schema: bool,
 }
 
@@ -54,18 +56,19 @@ pub fn is_control(statement: &Enforced) -> bool {
 impl State {
     pub fn new(
         snapshot: Arc<Snapshot>,
-        proof: Proof,
+        mut acting: Acting,
         login: Identity,
         settings: Settings,
         encoding: &str,
     ) -> Result<Self, Refusal> {
-        let environment = Environment::new(
+        let environment = Environment::of_session(
             snapshot.generation,
             &snapshot.rules,
             &snapshot.roster,
             login.clone(),
             &settings,
             Fills::default(),
+            acting.particulars(&snapshot),
         );
         check_setting(&environment, Setting::ClientEncoding.name(), Some(encoding))?;
         let encoding = Encoding::named(encoding, &snapshot.rules.catalog.server.encoding).unwrap_or(Encoding::Utf8);
@@ -76,7 +79,8 @@ impl State {
             environment: Arc::new(environment),
             recent: Recent::default(),
             snapshot,
-            proof,
+            acting,
+            has_listed_connections: false,
             login,
             settings,
             fills: Fills::default(),
@@ -95,8 +99,15 @@ impl State {
     pub fn rebuild(&mut self) {
         let Snapshot { generation, rules, roster } = &*self.snapshot;
         let (generation, rules) = self.made.rules.as_ref().map_or((generation, rules), |(own, rules)| (own, rules));
+        let (login, fills, particulars) =
+            (self.login.clone(), self.fills.clone(), self.acting.particulars(&self.snapshot));
         let environment =
-            Environment::new(*generation, rules, roster, self.login.clone(), &self.settings, self.fills.clone());
+            Environment::of_session(*generation, rules, roster, login, &self.settings, fills, particulars);
+        let outdated = self.watch.take_outdated(&environment);
+        if !outdated.is_empty() {
+            self.fills.retain(|name, _| !outdated.contains(name));
+            return self.rebuild();
+        }
         self.has_new_user |= environment.rights.identity.user != self.environment.rights.identity.user;
         self.environment = Arc::new(environment.with_temporary(self.temporary.tables.clone()));
     }
@@ -216,9 +227,12 @@ impl State {
 }
 
 impl Session {
-    /// Takes up a new snapshot, if there is one.
+    /// Takes up a new snapshot, if there is one, and the end of a token's time.
     pub(super) fn follow_snapshot(&mut self) -> Step {
         let state = &mut self.state;
+        if state.acting.has_just_expired() {
+            state.rebuild();
+        }
         if self.shared.snapshots.generation() == state.snapshot.generation {
             return Ok(());
         }
@@ -226,10 +240,12 @@ impl Session {
         let removed = || {
             Stop::Closed(Some(Refusal::new("28000", "terminating connection because the user was removed or disabled")))
         };
-        state.login = state.proof.identity(&snapshot.roster).ok_or_else(removed)?;
+        state.login = state.acting.proof.identity(&snapshot.roster).ok_or_else(removed)?;
         if !snapshot.rules.fills_like(&state.snapshot.rules) {
             state.forget_fills();
         }
+        // An enum or a domain may have come to allow one.
+        state.acting.particulars.read.retain(|_, exact| exact.is_some());
         (state.snapshot, state.made.rules) = (snapshot, None);
         state.rebuild();
         Ok(())
@@ -246,11 +262,14 @@ impl Session {
     }
 
     fn needs_own_statements(&self) -> bool {
-        self.must_read_back() || self.state.has_new_user || self.state.temporary.must_be_read()
+        let State { has_new_user, temporary, environment, .. } = &self.state;
+        self.must_read_back() || *has_new_user || temporary.must_be_read() || !environment.attributes.unread.is_empty()
     }
 
     pub(super) fn is_environment_current(&self) -> bool {
-        !self.needs_own_statements() && self.shared.snapshots.generation() == self.state.snapshot.generation
+        !self.needs_own_statements()
+            && self.shared.snapshots.generation() == self.state.snapshot.generation
+            && !self.state.acting.has_just_expired()
     }
 
     /// Brings the environment up to date for the client's next statement.
@@ -274,6 +293,9 @@ impl Session {
         }
         if self.state.temporary.must_be_read() {
             Box::pin(self.read_temporary_tables()).await?;
+        }
+        if !self.state.environment.attributes.unread.is_empty() {
+            Box::pin(self.read_attributes()).await?;
         }
         Ok(())
     }
@@ -305,15 +327,17 @@ impl Session {
                 .settings()
                 .filter(|&setting| (setting == Setting::ClientEncoding) == only_encoding)
                 .collect();
-            if asked.is_empty() {
-                continue;
-            }
             asked.iter().for_each(|&setting| self.send_own(Enforced::show(setting), false));
-            for (setting, answer) in asked.into_iter().zip(self.finish_own().await?) {
+            let stale = if only_encoding { Touched::default() } else { self.state.stale };
+            let others = self.ask_who_acts(stale);
+            let answers = if asked.is_empty() && others.is_empty() { Vec::new() } else { self.finish_own().await? };
+            let mut answers = answers.into_iter();
+            for (setting, answer) in asked.into_iter().zip(&mut answers) {
                 let value = answer.values().next().unwrap_or_default();
                 self.state.note_parameter(setting.name().as_bytes(), value.as_bytes())?;
                 self.state.settings.set(setting, value);
             }
+            self.note_who_acts(stale, others.into_iter().zip(answers));
         }
         self.state.temporary.is_stale |= std::mem::take(&mut self.state.stale).has_temporary_tables();
         self.state.rebuild();

@@ -11,6 +11,7 @@ use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot};
 
 use super::cancel::Cancellation;
+use super::connections::Activity;
 use super::{AuditLog, Entrance, Metrics};
 use crate::access::{Roster, Rules};
 use crate::rewrite::Cache;
@@ -100,6 +101,7 @@ pub struct Bell {
     waker: AtomicWaker,
     has_rung: AtomicBool,
     pub(super) cancellation: Cancellation,
+    pub(super) activity: Activity,
 }
 
 impl Bell {
@@ -142,7 +144,7 @@ impl Snapshots {
     }
 
     fn ring(&self) {
-        for bell in self.bells.lock().unwrap_or_else(PoisonError::into_inner).iter().filter_map(Weak::upgrade) {
+        for bell in self.bells() {
             bell.has_rung.store(true, SeqCst);
             bell.waker.wake();
         }
@@ -155,6 +157,10 @@ impl Snapshots {
         }
         bells.push(Arc::downgrade(&bell));
         bell
+    }
+
+    pub(super) fn bells(&self) -> Vec<Arc<Bell>> {
+        self.bells.lock().unwrap_or_else(PoisonError::into_inner).iter().filter_map(Weak::upgrade).collect()
     }
 
     pub(super) fn find_bell(&self, is_wanted: impl Fn(&Bell) -> bool) -> Option<Arc<Bell>> {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::enforce::quick_tokens;
 use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step, Stop};
-use crate::rewrite::{Action, Enforced, Refusal, Transaction, split};
+use crate::rewrite::{Action, Enforced, Refusal, Transaction, split, token};
 use crate::wire::{Report, frontend};
 
 impl Session {
@@ -42,6 +42,9 @@ impl Session {
 
     async fn run_query(&mut self, text: &[u8]) -> Step {
         let text = self.decode(text).await?;
+        if token::is_named_in(&text) {
+            return Box::pin(self.run_series(&text, None)).await;
+        }
         let mut statement = match self.recall(&text, &[]) {
             Some(statement) => statement,
             None => match quick_tokens(&text).filter(|tokens| tokens.is_single()) {
@@ -120,6 +123,7 @@ impl Session {
             let statement = match enforced.take() {
                 Some(statement) => statement,
                 None => {
+                    let part = &*self.without_tokens(part).await?;
                     let (statement, _) = self.enforce(part, quick_tokens(part).as_ref(), &[]).await?;
                     self.confirmed(statement, part).await?
                 }

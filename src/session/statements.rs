@@ -12,7 +12,7 @@ use super::portals::CursorUse;
 use super::settings::is_control;
 use super::{Session, Step, Stop};
 use crate::catalog::Oid;
-use crate::rewrite::{Action, Enforced, Prepared, Refusal};
+use crate::rewrite::{Action, Enforced, Prepared, Refusal, token};
 use crate::wire::backend;
 
 impl Session {
@@ -150,6 +150,10 @@ impl Session {
                 "Send the statement itself.",
             )))
             .await);
+        }
+        // Its arguments would not be checked, and a ticket in its text is an earlier user's.
+        if !token::places(target.source()).is_empty() {
+            return Err(Box::pin(self.refuse(&token::misplaced())).await);
         }
         let hides_rows = target.effects().hides_rows && !explained;
         Ok((target, hides_rows))

@@ -1,5 +1,7 @@
 //! The messages that a client sends. A statement can only be written as [`Enforced`].
 
+use std::borrow::Cow;
+
 use super::{Malformed, Reader, put};
 use crate::catalog::Oid;
 use crate::rewrite::{Enforced, Witness};
@@ -48,6 +50,29 @@ impl<'a> Bind<'a> {
 
     pub fn without_parameters(name: &'a [u8]) -> Self {
         Self { portal: name, statement: name, parameters: &[0; 4], result_formats: Self::TEXT }
+    }
+}
+
+/// Those of a Bind, taken apart.
+pub(crate) struct Parameters<'a> {
+    formats: &'a [u8],
+    pub values: Vec<Option<Cow<'a, [u8]>>>,
+}
+
+impl<'a> Parameters<'a> {
+    pub fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let mut reader = Reader(bytes);
+        let size = 2 + 2 * Reader(bytes).count()?;
+        Ok(Self { formats: reader.bytes(size)?, values: reader.list(|reader| Ok(reader.value()?.map(Cow::from)))? })
+    }
+
+    pub fn bytes(&self) -> Vec<u8> {
+        let mut bytes = [self.formats, &(self.values.len() as u16).to_be_bytes()].concat();
+        for value in &self.values {
+            bytes.extend(value.as_ref().map_or(u32::MAX, |value| value.len() as u32).to_be_bytes());
+            bytes.extend_from_slice(value.as_deref().unwrap_or_default());
+        }
+        bytes
     }
 }
 

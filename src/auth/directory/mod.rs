@@ -3,6 +3,7 @@
 mod groups;
 mod server;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,7 +12,9 @@ use ldap3::{Ldap, Scope, SearchEntry, ldap_escape};
 
 use self::groups::{Gap, Groups, Member, fill};
 use self::server::{Server, converse};
+use super::attributes::Vouched;
 use super::{Denial, Method, Proof, Rejection, wrong};
+use crate::policy::Model;
 
 /// For each server, from its first packet to its last answer.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -51,14 +54,14 @@ impl Directory {
     }
 
     /// Without a password, the user is only looked for.
-    pub(super) async fn check(&self, user: &str, password: Option<&str>) -> Verdict {
+    pub(super) async fn check(&self, user: &str, password: Option<&str>, model: &Model) -> Verdict {
         let mut causes = Vec::new();
         for server in &self.servers {
             let attempt = async {
                 let mut stream = server.connect().await?;
                 let (mut ldap, carrier) = converse(&mut stream).await?;
                 tokio::select! {
-                    verdict = self.ask(&mut ldap, user, password) => verdict,
+                    verdict = self.ask(&mut ldap, user, password, model) => verdict,
                     error = carrier => Err(error),
                 }
             };
@@ -71,7 +74,7 @@ impl Directory {
         Err(Rejection::Unavailable(causes.join("; ")).into())
     }
 
-    async fn ask(&self, ldap: &mut Ldap, user: &str, password: Option<&str>) -> io::Result<Verdict> {
+    async fn ask(&self, ldap: &mut Ldap, user: &str, password: Option<&str>, model: &Model) -> io::Result<Verdict> {
         let attribute = &self.options.user_attribute;
         self.bind_account(ldap).await?;
         let (filter, attributes) = (format!("({attribute}={})", ldap_escape(user)), Member::attributes(attribute));
@@ -95,7 +98,10 @@ impl Directory {
         self.bind_account(ldap).await?;
         let groups = Groups { ldap, base: &self.options.base, filter: &self.options.group_filter };
         match groups.of(&member, name).await {
-            Ok(groups) => Ok(Ok(Proof::new(name, Method::Directory, groups))),
+            Ok(groups) => {
+                let vouched = Vouched::Entry(values(ldap, &member.dn, model).await?);
+                Ok(Ok(Proof { vouched, ..Proof::new(name, Method::Directory, groups) }))
+            }
             Err(Gap::Partial(cause)) => Ok(Err(Denial::PartialGroups(cause))),
             Err(Gap::Outage(error)) => Err(error.into()),
         }
@@ -106,4 +112,20 @@ impl Directory {
         let result = ldap.simple_bind(name, password).await?.success();
         result.map(drop).map_err(|error| io::Error::other(format!("it refused --ldap-bind-dn: {error}")))
     }
+}
+
+/// What the entry has under each name that an attribute of `model` gives. `None` if that is not text, or not whole.
+///
+/// Each name has a search of its own, since the directory may answer under another of the attribute's names.
+async fn values(ldap: &mut Ldap, dn: &str, model: &Model) -> io::Result<BTreeMap<String, Option<Vec<String>>>> {
+    let mut all = BTreeMap::new();
+    for name in model.attributes.values().filter_map(|attribute| attribute.directory.as_deref()) {
+        let (found, _) = ldap.search(dn, Scope::Base, "(objectClass=*)", [name]).await?.success()?;
+        for SearchEntry { attrs, bin_attrs, .. } in found.into_iter().map(SearchEntry::construct) {
+            // Active Directory sends a long list in ranges.
+            let is_whole = bin_attrs.is_empty() && attrs.keys().all(|key| !key.contains(";range="));
+            all.insert(name.clone(), is_whole.then(|| BTreeMap::from_iter(attrs).into_values().flatten().collect()));
+        }
+    }
+    Ok(all)
 }

@@ -130,19 +130,21 @@ impl Binder<'_, '_> {
                 let (location, has_schema) = (call.location, self.sources.catalog.has_schema("xds"));
                 let supplier: &mut dyn Supplier = if is_own { &mut *self.supplier } else { &mut NoSupplier };
                 match (&tree::words(&call.funcname)[..], call.args.len()) {
-                    (["xds", name], 0) => match supplier.function(name).map_err(|refusal| refusal.at(location))? {
-                        Some(replacement) => *node = replacement,
-                        None if has_schema => {}
-                        None => {
-                            return Err(Refusal::new("42883", format!("function xds.{name}() does not exist"))
-                                .hint("There are xds.user_id() and xds.flush_constructs().")
+                    (["xds", name], _) => {
+                        match supplier.function(name, &call.args).map_err(|refusal| refusal.at(location))? {
+                            Some(replacement) => *node = replacement,
+                            None if has_schema => {}
+                            None => {
+                                return Err(Refusal::new("42883", format!("function xds.{name}() does not exist"))
+                                .hint("There are xds.user_id(), xds.attribute(name), xds.has_role(name) and xds.flush_constructs().")
                                 .at(location));
+                            }
                         }
-                    },
+                    }
                     (["set_config"] | [.., "pg_catalog", "set_config"], 3) if !self.typing.demands.in_default => {
                         supplier.set_config(call).map_err(|refusal| refusal.at(location))?
                     }
-                    _ => {}
+                    _ => supplier.guard(call),
                 }
             }
             _ => {}

@@ -326,7 +326,9 @@ impl<'a> Binder<'a, '_> {
         let (name, alias, columns, scalar) = match &mut entry.node {
             Some(Kind::RangeFunction(entry)) => {
                 let name = written.first().cloned().unwrap_or_default();
-                if name == "user_id" || name == "flush_constructs" || name.ends_with("_privilege") {
+                if ["user_id", "attribute", "has_role", "flush_constructs"].contains(&name.as_str())
+                    || name.ends_with("_privilege")
+                {
                     // What has taken the place of the proxy's own function has another name.
                     entry.alias.get_or_insert_with(|| ast::Alias { aliasname: name.clone(), colnames: Vec::new() });
                 }

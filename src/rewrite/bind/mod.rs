@@ -60,8 +60,8 @@ pub struct Context<'a> {
 
 /// What the proxy itself adds to the database's functions and relations.
 pub trait Supplier {
-    /// What takes the place of `xds.name()`.
-    fn function(&mut self, name: &str) -> Refusable<Option<Node>>;
+    /// What takes the place of `xds.name(arguments)`.
+    fn function(&mut self, name: &str, arguments: &[Node]) -> Refusable<Option<Node>>;
     fn relation(&mut self, schema: &str, name: &str) -> Refusable<Option<Supplied>>;
     /// Those of its relations, for a hint.
     fn names(&self) -> Vec<&str> {
@@ -85,6 +85,8 @@ pub trait Supplier {
     fn inlines(&self, _function: &Function, _is_nested: bool) -> bool {
         false
     }
+    /// Sees, and may change, each call of a function that is neither the proxy's nor `set_config`.
+    fn guard(&mut self, _call: &mut ast::FuncCall) {}
     /// Sees, and may change, each call of `set_config`.
     fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()>;
 }
@@ -272,7 +274,7 @@ impl<'a, 's> Binder<'a, 's> {
 }
 
 impl Supplier for NoSupplier {
-    fn function(&mut self, _: &str) -> Refusable<Option<Node>> {
+    fn function(&mut self, _: &str, _: &[Node]) -> Refusable<Option<Node>> {
         Ok(None)
     }
 

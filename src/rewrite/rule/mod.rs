@@ -38,6 +38,8 @@ pub struct Rulebook<'a> {
     settings: RefCell<Settings>,
     /// The `PerSession` constructs that the rules use.
     pub constructs: RefCell<BTreeSet<String>>,
+    /// What they ask about the user, themselves or through constructs.
+    pub questions: RefCell<BTreeSet<super::Question>>,
 }
 
 /// A rule on the rows of the relation with this OID.
@@ -110,8 +112,8 @@ pub fn view_marker(view: Oid) -> String {
 
 impl<'a> Rulebook<'a> {
     pub fn new(environment: &'a Environment, for_display: bool) -> Self {
-        let (rules, settings, constructs) = Default::default();
-        Self { environment, budget: Budget::default(), for_display, rules, settings, constructs }
+        let (rules, settings, constructs, questions) = Default::default();
+        Self { environment, budget: Budget::default(), for_display, rules, settings, constructs, questions }
     }
 
     /// What names mean in the policy files.

@@ -1,4 +1,4 @@
-//! What SQL of the policy files can name besides the database's own: `xds.user_id()`, and constructs.
+//! What SQL of the policy files can name besides the database's own: the functions of `xds`, and constructs.
 //!
 //! A `PerInvocation` construct is a WITH query of the statement, and so is filled by it. A `PerSession` one is filled
 //! beforehand: into the statement's text if it is small or no temporary table can be had, otherwise into such a table.
@@ -8,9 +8,10 @@ use crate::access::Subject;
 use crate::catalog::{Catalog, Collation};
 use crate::policy::{RefreshFrequency, Sql};
 use crate::rewrite::bind::{Attribute, Binder, Bound, Statement, Supplied, Supplier, cast_node};
+use crate::rewrite::blank::Blank;
 use crate::rewrite::budget::VALUES_PER_EXPANSION;
 use crate::rewrite::construct::table_of;
-use crate::rewrite::{Refusable, Refusal};
+use crate::rewrite::{Question, Refusable, Refusal};
 use crate::sql::ast::{self, CteMaterialize};
 use crate::sql::{Kind, Node, build, printable};
 
@@ -34,8 +35,14 @@ impl<'r, 'a> FileSupplier<'r, 'a> {
 }
 
 impl Supplier for FileSupplier<'_, '_> {
-    fn function(&mut self, name: &str) -> Refusable<Option<Node>> {
-        Ok((name == "user_id").then(|| build::as_text(build::text(&self.0.environment.rights.identity.user))))
+    fn function(&mut self, name: &str, arguments: &[Node]) -> Refusable<Option<Node>> {
+        let Rulebook { environment, for_display, questions, .. } = self.0;
+        if let Some(question) = Question::of(name, arguments)? {
+            questions.borrow_mut().insert(question.clone());
+            return question.value(environment, *for_display).map(Some);
+        }
+        let is_user = name == "user_id" && arguments.is_empty();
+        Ok(is_user.then(|| build::as_text(Blank::User.constant(environment, *for_display))))
     }
 
     fn relation(&mut self, schema: &str, name: &str) -> Refusable<Option<Supplied>> {

@@ -1,9 +1,11 @@
 //! Which settings a client may change, and to what.
 
+use super::attribute::{self, attribute_in, setting_of};
+use super::role::ROLE;
 use super::{Setting, switch};
 use crate::catalog::Catalog;
 use crate::policy::CodePermission;
-use crate::rewrite::environment::acting_identity;
+use crate::rewrite::environment::{acting_identity, held_by_token};
 use crate::rewrite::{Environment, Refusal};
 use crate::sql::ast::{AExprKind, SubLinkType};
 use crate::sql::{Encoding, Node, build};
@@ -60,6 +62,9 @@ pub fn check_setting(
             _ => Ok(None),
         };
     }
+    if let Some(attribute) = attribute_in(&name) {
+        return attribute::check(environment, attribute, value.is_none()).map(|()| None);
+    }
     match (Setting::named(&name), value) {
         (Some(Setting::SearchPath), _) | (Some(_), None) => {}
         (Some(Setting::ClientEncoding), Some(value)) if Encoding::named(value, &server.encoding).is_some() => {}
@@ -68,6 +73,9 @@ pub fn check_setting(
                 format!("xds does not support the client encoding \"{value}\""),
                 "Use UTF8 or an encoding of single bytes.",
             ));
+        }
+        (Some(Setting::UserId), Some(user)) if environment.has_token => {
+            (user == rights.identity.user).then_some(()).ok_or_else(held_by_token)?
         }
         (Some(Setting::UserId), Some(user)) => drop(acting_identity(&environment.login, &environment.roster, user)?),
         (Some(Setting::Context), Some(context)) => {
@@ -86,11 +94,10 @@ pub fn check_setting(
         }
         (Some(Setting::SysadminMode), Some(value)) => return as_switch(value).map(Some),
         (None, _) if name.starts_with("xds.") => {
-            let hint = "There are xds.context, xds.generateonly, xds.sysadmin_mode and xds.user_id.";
+            let hint = "There are xds.attribute.NAME, xds.context, xds.generateonly, xds.sysadmin_mode, xds.token and \
+                        xds.user_id.";
             return Err(Refusal::new("42704", format!("unrecognized configuration parameter \"{name}\"")).hint(hint));
         }
-        // Connection pools send these to clean up.
-        (None, None) if name == "session_authorization" || name == "role" => {}
         (None, _) if rights.is_administrator() || is_open_to_all(&rights.rules.catalog, &name) => {}
         (None, _) => return Err(not_listed(&format!("\"{name}\""))),
     }
@@ -134,6 +141,8 @@ pub(super) fn tested_name(environment: &Environment, name: Node) -> Node {
     let matches = |pattern: String| build::built_in(lower(), "~", build::text(&pattern));
     let listed =
         LISTED.split(' ').chain(Setting::ALL.map(Setting::name)).filter(|name| *name != Setting::ClientEncoding.name());
+    let attributes: Vec<_> = environment.choosable_attributes().map(|name| setting_of(name)).collect();
+    let listed = listed.map(|name| -> &str { name }).chain(attributes.iter().map(String::as_str));
     let family = matches(format!("^({})[^.]*$|^[^.]*({})$", FAMILY_STARTS.join("|"), FAMILY_ENDS.join("|")));
     let closed = [
         matches(format!("^({})", CLOSED_PREFIXES.join("|").replace('.', "[.]"))),
@@ -141,7 +150,9 @@ pub(super) fn tested_name(environment: &Environment, name: Node) -> Node {
     ];
     let dotted = build::all([matches("[.]".into()), build::not(build::any(closed))]);
     let allowed = build::any([is_one_of(listed.collect()), family, dotted]);
-    let tested = build::case(vec![(allowed, given()), (not_listed("of that name").raised(), build::null())], None);
+    let role = (is_one_of(vec![ROLE]), build::text(Setting::UserId.name()));
+    let tested =
+        build::case(vec![(allowed, given()), role, (not_listed("of that name").raised(), build::null())], None);
     let once =
         build::offset_zero(build::select(vec![build::target(build::as_text(name), alias)], Vec::new(), Vec::new()));
     build::sublink(

@@ -1,9 +1,14 @@
 //! The settings that the rewrite depends on.
 
+mod attribute;
 mod change;
 mod listed;
+pub(crate) mod role;
+pub(crate) mod token;
 
-pub(super) use change::Setter;
+pub(super) use attribute::may_choose;
+pub(crate) use attribute::{attribute_in, setting_of};
+pub(super) use change::{Notes, Sent, Setter};
 pub use listed::check_setting;
 pub(crate) use listed::{FIXED_SETTINGS, is_open_to_all};
 
@@ -20,9 +25,9 @@ pub enum Setting {
     SysadminMode,
 }
 
-/// A set of [`Setting`]s, and perhaps the temporary tables, which are read back in the same way.
+/// A set of [`Setting`]s, and perhaps the temporary tables, the token and the attributes, which are read back too.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Touched(u8);
+pub struct Touched(u16);
 
 impl Setting {
     pub const ALL: [Self; 6] =
@@ -45,11 +50,17 @@ impl Setting {
 }
 
 impl Touched {
-    pub const ALL: Self = Self(u8::MAX);
+    pub const ALL: Self = Self(u16::MAX);
     pub const TEMPORARY_TABLES: Self = Self(1 << 7);
+    pub(crate) const TOKEN: Self = Self(1 << 8);
+    pub(crate) const ATTRIBUTES: Self = Self(1 << 9);
+
+    pub(crate) fn has(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
 
     pub fn has_temporary_tables(self) -> bool {
-        self.0 & Self::TEMPORARY_TABLES.0 != 0
+        self.has(Self::TEMPORARY_TABLES)
     }
 
     pub fn add(&mut self, other: Self) {
@@ -61,7 +72,7 @@ impl Touched {
     }
 
     pub fn settings(self) -> impl Iterator<Item = Setting> {
-        Setting::ALL.into_iter().filter(move |&setting| self.0 & Self::from(setting).0 != 0)
+        Setting::ALL.into_iter().filter(move |&setting| self.has(setting.into()))
     }
 }
 

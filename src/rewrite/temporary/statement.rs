@@ -4,7 +4,7 @@ use super::{SCHEMA, is_taken};
 use crate::catalog::{Oid, Relation};
 use crate::rewrite::pipeline::{Pipeline, Row};
 use crate::rewrite::restrict::Reach;
-use crate::rewrite::{Action, Refusable, Refusal, Touched};
+use crate::rewrite::{Action, Refusable, Refusal, Tokens, Touched, command};
 use crate::sql::ast::{self, ConstrType, ObjectType};
 use crate::sql::{Kind, Node, build, tree};
 
@@ -26,10 +26,10 @@ fn select_into(select: &mut ast::SelectStmt) -> &mut Option<Box<ast::IntoClause>
 }
 
 /// Judges a statement of a kind that only temporary tables allow. Returns false for any other kind.
-pub fn define(pipeline: &mut Pipeline, tree: &mut Node) -> Refusable<bool> {
+pub fn define(pipeline: &mut Pipeline, tree: &mut Node, tokens: &Tokens) -> Refusable<bool> {
     if let Some(Kind::SelectStmt(select)) = &mut tree.node {
         let Some(mut into) = select_into(select).take() else { return Ok(false) };
-        Definition(pipeline).table_of_query(&mut into)?;
+        Definition(pipeline, tokens).table_of_query(&mut into)?;
         pipeline.run(tree)?;
         if let Some(Kind::SelectStmt(select)) = &mut tree.node {
             *select_into(select) = Some(into);
@@ -37,10 +37,10 @@ pub fn define(pipeline: &mut Pipeline, tree: &mut Node) -> Refusable<bool> {
         pipeline.effects.touches.add(Touched::TEMPORARY_TABLES);
         return Ok(true);
     }
-    tree.node.as_mut().map_or(Ok(false), |kind| Definition(pipeline).statement(kind))
+    tree.node.as_mut().map_or(Ok(false), |kind| Definition(pipeline, tokens).statement(kind))
 }
 
-struct Definition<'p, 'a>(&'p mut Pipeline<'a>);
+struct Definition<'p, 'a>(&'p mut Pipeline<'a>, &'p Tokens<'p>);
 
 impl<'a> Definition<'_, 'a> {
     fn statement(&mut self, kind: &mut Kind) -> Refusable<bool> {
@@ -166,8 +166,12 @@ impl<'a> Definition<'_, 'a> {
     fn new_table(&mut self, range: &mut Option<ast::RangeVar>, tablespace: &str, method: &str) -> Refusable<String> {
         let range = range.as_mut().ok_or_else(|| Refusal::not_understood("table"))?;
         if !matches!((range.relpersistence.as_str(), range.schemaname.as_str()), ("t", "") | ("t" | "p", SCHEMA)) {
+            let name = Some(command::name(self.1)).filter(|name| name.starts_with("CREATE"));
             return Err(Refusal::denied(
-                "permission denied to create a permanent table",
+                format!(
+                    "permission denied to create a permanent table with {}",
+                    name.as_deref().unwrap_or("SELECT INTO")
+                ),
                 "Only an administrator changes the schema. Use CREATE TEMPORARY TABLE.",
             ));
         }
@@ -231,11 +235,12 @@ impl<'a> Definition<'_, 'a> {
 
     fn drop_own(&mut self, drop: &mut ast::DropStmt) -> Refusable<()> {
         let is_index = drop.remove_type() == ObjectType::ObjectIndex;
+        let command = if is_index { "DROP INDEX" } else { "DROP TABLE" };
         for object in &mut drop.objects {
             let Some(Kind::List(names)) = &mut object.node else { return Err(Refusal::not_understood("DROP")) };
             let name = match tree::words(&names.items)[..] {
                 [name] | [SCHEMA, name] => name,
-                ref other => return Err(not_own("DROP", &other.join("."))),
+                ref other => return Err(not_own(command, &other.join("."))),
             };
             let tables = &self.0.environment.temporary.0;
             let is_own = match is_index {
@@ -245,7 +250,7 @@ impl<'a> Definition<'_, 'a> {
             let schema = match () {
                 () if is_own => SCHEMA,
                 () if is_taken(&self.0.environment.rights.rules, name) || is_index && !drop.missing_ok => {
-                    return Err(not_own("DROP", name));
+                    return Err(not_own(command, name));
                 }
                 // Nothing there can be dropped, so the database gives its usual notice.
                 () if drop.missing_ok => "pg_catalog",

@@ -4,6 +4,7 @@ use super::query::Place;
 use super::{Objection, Verdict, Verifier, require, shape};
 use crate::catalog::types::{BOOL, OPAQUE, UNKNOWN};
 use crate::catalog::{Collation, FIRST_USER_OID, Oid, RelationKind};
+use crate::rewrite::connections::is_guarded;
 use crate::rewrite::safe::Value;
 use crate::sql::ast::{self, SubLinkType, a_const::Val};
 use crate::sql::tree::{self, Contents};
@@ -115,8 +116,9 @@ impl Verifier<'_, '_> {
 
     /// Where the types of the arguments are not known here, one function that the name can mean must be allowed.
     fn require_callable(&self, node: &Node, types: &[Oid]) -> Verdict<()> {
-        let (catalog, path) = (self.catalog, &self.terms.rulebook.environment.path);
+        let (catalog, rulebook, path) = (self.catalog, self.terms.rulebook, &self.terms.rulebook.environment.path);
         let meant: Vec<_> = match &node.node {
+            Some(Kind::FuncCall(call)) if is_guarded(rulebook.environment, call, rulebook.for_display) => Vec::new(),
             Some(Kind::FuncCall(call)) => {
                 let count = call.args.len() + if call.agg_within_group { call.agg_order.len() } else { 0 };
                 catalog

@@ -114,6 +114,48 @@ fn a_member_of_a_group_logs_in_and_nobody_else() {
 }
 
 #[test]
+fn an_attribute_of_the_entry_reaches_a_policy() {
+    let entry = |name: &str, more: &str| {
+        format!(
+            "dn: cn={name},dc=example\nobjectClass: organizationalPerson\nobjectClass: uidObject\n\
+             sn: {name}\nuid: {name}\nuserPassword: {name}-ldap\n{more}\n"
+        )
+    };
+    let entries = [
+        entry("una", "ou: retail\nou: it's, \"odd\"\npostalCode: 7\n"),
+        entry("none", ""),
+        entry("word", "postalCode: seven\n"),
+        entry("two", "postalCode: 7\npostalCode: 8\n"),
+    ];
+    let (databases, slapd) = (Databases::new(), Slapd::with("", &entries.concat()));
+    let (_running, proxy) = (slapd.start(), serve(&databases, &slapd.url(), &[]));
+    // The directory answers with its own name of the first, `ou`.
+    let policy = "attributes:
+  units: {type: 'text[]', directory: organizationalUnitName}
+  code: {type: int, directory: postalcode}
+privileges: {Customers: {tables: {cust_table: Read}}}
+roles: {Clerk: {privileges: [Customers]}}
+policies:
+  Units:
+    primary_table: cust_table
+    query: SELECT * FROM cust_table WHERE cust_group = ANY (xds.attribute('units'))
+    context_type: RoleName
+    role_name: Clerk
+users:
+  una: {roles: [Clerk]}
+  none: {roles: [Clerk]}
+  word: {roles: [Clerk]}
+  two: {roles: [Clerk]}";
+    proxy.edit("groups.yaml", "users:", policy);
+    let groups = "SELECT DISTINCT cust_group, xds.attribute('code'), (xds.attribute('units'))[2] FROM cust_table";
+    assert_eq!(accepted(&proxy, "una", "una-ldap").run(groups), "retail|7|it's, \"odd\"");
+    assert_eq!(accepted(&proxy, "none", "none-ldap").run(groups), "");
+    for user in ["word", "two"] {
+        log_in(Client::open(proxy.port), &proxy, user, &format!("{user}-ldap")).1.assert_error("22P02", "code");
+    }
+}
+
+#[test]
 fn the_directory_is_verified_over_tls() {
     let (databases, slapd) = (Databases::new(), Slapd::new());
     let _running = slapd.start();

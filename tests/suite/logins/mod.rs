@@ -1,5 +1,6 @@
 //! A company's logins: TLS, the directory and tokens.
 
+mod acting;
 mod certificates;
 mod directory;
 mod managed;

@@ -21,8 +21,8 @@ users:
   gone: {roles: [SalesRep], enabled: false}
   listed: {roles: [SalesRep]}";
 
-struct Issuer {
-    files: Certificates,
+pub(super) struct Issuer {
+    pub files: Certificates,
     curve: EcdsaKeyPair,
     edwards: Ed25519KeyPair,
 }
@@ -31,7 +31,7 @@ fn encode(bytes: impl AsRef<[u8]>) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(bytes)
 }
 
-fn now() -> u64 {
+pub(super) fn now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs()
 }
 
@@ -46,7 +46,7 @@ fn claims(changes: Value) -> Value {
 }
 
 impl Issuer {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let (files, random) = (Certificates::new(), SystemRandom::new());
         files.openssl("genrsa -out rsa.pem 2048");
         files.openssl("pkcs8 -topk8 -nocrypt -in rsa.pem -outform DER -out rsa.der");
@@ -96,7 +96,7 @@ impl Issuer {
         format!("{message}.{signature}")
     }
 
-    fn token(&self, changes: Value) -> String {
+    pub fn token(&self, changes: Value) -> String {
         self.sign("ES256", "ES256", &claims(changes))
     }
 

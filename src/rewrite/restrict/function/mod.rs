@@ -15,6 +15,7 @@ use crate::catalog::{Catalog, Coercion, FIRST_USER_OID, Function, Oid, Relation,
 use crate::rewrite::anchor::Anchors;
 use crate::rewrite::bind::{Context, Demand, Need, Origin, Overload, Overloads};
 use crate::rewrite::budget::Budget;
+use crate::rewrite::connections::is_guarded_at;
 use crate::rewrite::{Environment, Refusable, Refusal};
 use crate::sql::{Node, identifier, parse_statement};
 
@@ -82,6 +83,11 @@ impl<'a> Judge<'a> {
                     Ok(None)
                 }
                 _ if *is_default => Ok(None),
+                Need::Overloads(it)
+                    if it.all.iter().all(|it| is_guarded_at(*location, it.function)) && !it.all.is_empty() =>
+                {
+                    Ok(None)
+                }
                 Need::Overloads(overloads) => self.schema_to_pin(overloads, BodyRule::NoTables, overloads.may_pin),
                 Need::Relation { relation, command, .. } => {
                     if !self.environment.temporary.owns(relation) {
