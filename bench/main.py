@@ -20,6 +20,7 @@ WORKLOADS: list[Callable[[Bench], Iterator[Row]]] = [
     workloads.reports,
     workloads.indexes,
     workloads.constructs,
+    workloads.tenants,
     tpch,
     cache_miss,
     long_statements,

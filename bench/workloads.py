@@ -105,6 +105,31 @@ def constructs(bench: Bench) -> Iterator[Row]:
         yield faster(f"seven joins, four in a construct: {name}", ours, "without the construct", theirs, None)
 
 
+def tenants(bench: Bench) -> Iterator[Row]:
+    """An application names the tenant before each look-up. The one tenant has as many rows as the 10,000 together."""
+    owner = stage.create_database(bench.cluster, "tenants")
+    owner.psql(
+        "CREATE TABLE ticket (id int PRIMARY KEY, tenant int NOT NULL, title text);"
+        "INSERT INTO ticket SELECT g, CASE WHEN g < 100000 THEN g % 10000 + 1 ELSE 10001 END, 'Ticket ' || g"
+        " FROM generate_series(0, 199999) g; VACUUM ANALYZE ticket;"
+    )
+    policies = (stage.HERE / "policies" / "tenants.yaml").read_text()
+    look_up = "SELECT set_config('xds.attribute.tenant', {}, true); SELECT title FROM ticket WHERE id = {}".format
+    script = f"BEGIN; {look_up('CAST(:tenant AS text)', ':id')}; END".replace("; ", ";\n")
+    picks = [
+        "\\set id random(0, 99999)\n\\set tenant :id % 10000 + 1\n",
+        "\\set id random(100000, 199999)\n\\set tenant 10001\n",
+    ]
+    with stage.proxy(owner, policies, {"app": "Application"}) as proxy:
+        login = Login(proxy.port, "app", owner.database)
+        for tenant, expected in [("'8'", ["8", "Ticket", "7"]), ("'9'", ["9"])]:
+            if login.psql(f"BEGIN; {look_up(tenant, 7)}; END").split() != expected:
+                raise ValueError(f"tenant {tenant} does not get just its own ticket")
+        for protocol in ("simple", "prepared"):
+            many, one = bench.interleaved([Load(login, pick + script, 8, protocol) for pick in picks])
+            yield at_least(f"by key, 10,000 tenants, {protocol}, 8 clients", many, "one tenant", one, 0.9)
+
+
 def copy_out(bench: Bench) -> Iterator[Row]:
     rows = "SELECT * FROM sales_table, generate_series(1, 11)"
 
