@@ -143,6 +143,10 @@ impl Enforced {
         self.outline.witness
     }
 
+    pub(crate) fn has_blanks(&self) -> bool {
+        !self.outline.blanks.is_empty()
+    }
+
     /// Whether the user's connections must be listed anew before it runs.
     pub(crate) fn reads_connections(&self) -> bool {
         self.outline.reads_connections

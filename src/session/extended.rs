@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::enforce::quick_tokens;
-use super::names::{Portal, Undo};
+use super::names::{Portal, Statement, Undo};
 use super::own::OWN_NAME;
 use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step};
@@ -51,6 +51,10 @@ impl Session {
         ((name, bind.statement), (portal, bind.portal)) =
             (self.name(bind.statement).await?, self.name(bind.portal).await?);
         self.require_prepared(&name).await?;
+        if !name.is_empty() && self.names.statements.get(&*name).is_some_and(|it| it.enforced.has_blanks()) {
+            self.update_environment().await?;
+            self.prepare_in_flight(&name, bind.statement);
+        }
         let statement = self.runnable(&name).await?;
         self.require_room_for_portal(&portal).await?;
         if self.hides_rows(&statement).await? {
@@ -65,6 +69,24 @@ impl Session {
         let undo = self.names.bind(&portal, bound);
         self.queue.push(Pending { undo: Some(undo), ..clients(Awaits::Bind).about(&statement) });
         Ok(())
+    }
+
+    /// Replaces a prepared statement whose new rewrite is at hand, as after a change of tenant, without waiting for the
+    /// database. If that fails, the Bind that follows has failed.
+    fn prepare_in_flight(&mut self, name: &str, raw_name: &[u8]) {
+        let digest = Some(self.state.environment.digest);
+        let Some(before) = self.names.statements.get(name).filter(|it| it.digest != digest).cloned() else { return };
+        let Prepared { text, types } = &before.source;
+        let Some(enforced) = self.recall(text, types).filter(|new| new.sql() != before.enforced.sql()) else { return };
+        if !matches!(enforced.effects().action, Action::Plain) {
+            return;
+        }
+        frontend::close(&mut self.upstream.output, Object::Statement(raw_name));
+        frontend::parse(&mut self.upstream.output, raw_name, &enforced, types, self.state.encoding);
+        self.remember(name, before.source.clone(), &enforced, digest);
+        let undo = Some(Undo::Statement(name.into(), Some(Box::new(Statement { is_lost: true, ..before }))));
+        self.queue.push(Pending { is_silent: true, ..clients(Awaits::Close) });
+        self.queue.push(Pending { is_silent: true, undo, ..clients(Awaits::Parse).about(&enforced) });
     }
 
     pub(super) async fn describe(&mut self, object: Object<'_>) -> Step {

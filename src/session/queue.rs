@@ -19,6 +19,8 @@ pub struct Pending {
     pub statement: Option<Arc<Enforced>>,
     /// Its rows were only asked for to check them.
     pub hides_rows: bool,
+    /// The client has not sent it, and hears of it only if it fails.
+    pub is_silent: bool,
     /// The table that its columns must come from.
     pub witness: Option<Witness>,
     /// What to forget if the database fails it or skips it.
@@ -82,7 +84,7 @@ impl Default for Queue {
 
 impl Pending {
     pub fn new(awaits: Awaits, owner: Owner) -> Self {
-        Self { awaits, owner, statement: None, hides_rows: false, witness: None, undo: None }
+        Self { awaits, owner, statement: None, hides_rows: false, is_silent: false, witness: None, undo: None }
     }
 
     pub fn about(self, statement: &Arc<Enforced>) -> Self {

@@ -144,6 +144,7 @@ impl Session {
         }
         match (tag, own_tag) {
             _ if owner == Owner::Proxy => Answer::collect(&mut self.relay.answers, tag, body, self.state.encoding)?,
+            _ if self.queue.head().is_some_and(|head| head.is_silent) => {}
             (b'T', _) if hides_rows && awaits == Awaits::Describe => backend::no_data(&mut self.client.output),
             (b'T', _) if hides_rows => {}
             // The client hears of it once the rows are in their real table.

@@ -295,6 +295,27 @@ fn no_token_reaches_the_database_a_log_or_an_error() {
 }
 
 #[test]
+fn a_prepared_statement_follows_the_tenant_through_a_pipeline_that_fails() {
+    let stage = Stage::new();
+    let mut application = accepted(&stage.proxy, "zed", &stage.issuer.token(json!({"groups": ["apps"]})));
+    let set = "SELECT set_config('xds.attribute.org', $1, false)";
+    application.send(&bytes![parse("set", set, &[]), parse("deals", DEALS, &[]), SYNC]);
+    assert!(application.answer().ok());
+    let (tenant, deals) =
+        (|org| bytes![bind("set", &[org]), execute("", 0)], bytes![bind("deals", &[]), execute("", 0)]);
+    for _ in 0..3 {
+        application.send(&bytes![tenant("1"), deals, tenant("2"), deals, SYNC]);
+        assert_eq!(application.answer().rows, ["1", "1", "2", "2", "3"]);
+        // The database skips the new form of the statement, and the rollback brings the second tenant back.
+        application.send(&bytes![tenant("1"), extended("SELECT 1 / 0", &[]), deals, SYNC, deals, SYNC]);
+        application.answer().assert_error("22012", "zero");
+        assert_eq!(application.answer().rows, ["3"]);
+        application.send(&bytes![tenant("1"), SYNC, extended("SELECT 1 / 0", &[]), deals, SYNC, deals, SYNC]);
+        assert_eq!([(); 3].map(|()| application.answer().rows.join(" ")), ["1", "", "1 2"]);
+    }
+}
+
+#[test]
 fn tenants_share_their_rewrites() {
     let stage = Stage::new();
     let (mut pool, mut application) =
