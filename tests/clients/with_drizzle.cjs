@@ -1,4 +1,4 @@
-// Drizzle: introspection by drizzle-kit, the query builder, relational queries and transactions.
+// Drizzle: the migrator, introspection by drizzle-kit, the query builder, relational queries and transactions.
 const assert = require("node:assert/strict");
 const { execFileSync } = require("node:child_process");
 const fs = require("node:fs");
@@ -7,6 +7,7 @@ const path = require("node:path");
 const { env, execPath } = require("node:process");
 const { count, desc, eq, inArray, notExists, relations, sql, sum } = require("drizzle-orm");
 const { drizzle } = require("drizzle-orm/node-postgres");
+const { migrate } = require("drizzle-orm/node-postgres/migrator");
 const { integer, numeric, pgTable, text } = require("drizzle-orm/pg-core");
 const { Pool } = require("pg");
 
@@ -103,11 +104,16 @@ async function write(db) {
 }
 
 async function main() {
-  introspect();
   const pool = new Pool();
   const db = drizzle(pool, { schema });
-  await read(db);
-  await write(db);
+  // An application runs this at every start. The administrator comes first, and leaves ann nothing to do.
+  await migrate(db, { migrationsFolder: "migrations" });
+  assert.equal(await db.$count(sql`price_change`), 0);
+  if (env.PGUSER === "ann") {
+    introspect();
+    await read(db);
+    await write(db);
+  }
   await pool.end();
 }
 

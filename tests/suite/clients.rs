@@ -125,7 +125,10 @@ fn node_postgres() {
 
 #[test]
 fn drizzle() {
-    driver(node("with_drizzle.cjs"));
+    let databases = Databases::new();
+    let proxy = databases.serve(&["sales.yaml"]);
+    succeed(node("with_drizzle.cjs"), proxy.port, "admin", &proxy.database, "");
+    as_ann(node("with_drizzle.cjs"), &proxy, "");
 }
 
 #[test]
