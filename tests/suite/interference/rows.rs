@@ -1,6 +1,6 @@
 //! Generates the rows of two databases that differ only in hidden rows and denied fields.
 
-use super::policy::{FIRST_OF_CHILD, Filter, Rule, Rules};
+use super::policy::{FIRST_OF_CHILD, Filter, Grant, Rule, Rules};
 use crate::stage::Choices;
 
 const PERMITTED: [i32; 6] = [1, 3, 5, 7, 9, 11];
@@ -78,7 +78,7 @@ impl Rows {
             } else {
                 let hidden = POISONED.map(|id| (id, Kind::Poisoned)).into_iter();
                 let harmless = HARMLESS.map(|id| (id, Kind::Harmless)).into_iter().filter(|_| has_harmless);
-                let only_in_child = matches!(rule.filter, Filter::QueryOnChild(_));
+                let only_in_child = matches!(rule.filter, Filter::QueryOnChild(_) | Filter::ColumnOfChild);
                 ids.extend(hidden.chain(harmless).filter(|&(id, _)| !only_in_child || id >= FIRST_OF_CHILD));
             }
             tables.push(ids.into_iter().map(|(id, kind)| Row::generate(rule, id, kind, choices)).collect());
@@ -136,6 +136,7 @@ impl Row {
                 Kind::Permitted | Kind::Harmless => choices.pick(permitted),
             };
             let denied = rule.denied.iter().find(|field| field.name == name && kind == Kind::Permitted);
+            let denied = denied.filter(|field| field.grant != Grant::FirstRows || id >= FIRST_OF_CHILD);
             let disguised = denied.map_or(value.to_owned(), |field| field.disguise.replace("{}", value));
             values[Side::Poisoned as usize] += &format!(", {disguised}");
             values[Side::Clean as usize] += &format!(", {value}");

@@ -15,7 +15,7 @@ CREATE TABLE part (LIKE team INCLUDING ALL) PARTITION BY RANGE (id);
 CREATE TABLE part_low PARTITION OF part FOR VALUES FROM (MINVALUE) TO (6);
 CREATE TABLE part_high PARTITION OF part FOR VALUES FROM (6) TO (MAXVALUE);
 CREATE TABLE item (LIKE team INCLUDING ALL);
-CREATE TABLE item_high (PRIMARY KEY (id)) INHERITS (item);
+CREATE TABLE item_high (own int DEFAULT 1, PRIMARY KEY (id)) INHERITS (item);
 -- No policy filters this one.
 CREATE TABLE colour (LIKE team INCLUDING ALL);
 
@@ -38,6 +38,25 @@ CREATE VIEW computed_notes AS
     SELECT id, up, owner, tenant, body::int AS n, 10 / divisor AS divisor, zero, grade, weight,
            body, mail, title, label, nick, day + 1 AS day, doc, tree, tags, span, words, 1 / zero AS ratio
     FROM note;
+
+-- A trusted view. Its condition is dear, so the planner would rather test any other first.
+CREATE VIEW trusted_notes AS
+    SELECT id, up, owner, tenant, n, divisor, zero, grade, 1::numeric AS weight, replace(body, 'SECRET9-', '') AS body,
+           mail, title, label, nick, NULL::date AS day, NULL::json AS doc, tree, tags, span, words, 1 AS ratio
+    FROM note WHERE (SELECT count(*) FROM member WHERE member.id = note.id AND user_id = 'ann') > 0;
+CREATE FUNCTION write_note() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE public.note SET n = coalesce(NEW.n, 0) WHERE id = OLD.id;
+    RETURN CASE TG_OP WHEN 'DELETE' THEN OLD ELSE NEW END;
+END $$;
+CREATE TRIGGER write_note INSTEAD OF UPDATE OR DELETE ON trusted_notes FOR EACH ROW EXECUTE FUNCTION write_note();
+
+-- Checked server methods. The proxy puts their bodies in the place of their calls.
+CREATE FUNCTION notes_from(first int DEFAULT 0) RETURNS SETOF note LANGUAGE sql STABLE AS
+    'SELECT * FROM public.note WHERE id >= first AND body::int > 0';
+CREATE FUNCTION shares(int) RETURNS SETOF int LANGUAGE sql STRICT AS 'SELECT 10 / divisor FROM public.part WHERE up = $1';
+CREATE FUNCTION largest(id int) RETURNS int LANGUAGE sql STABLE
+    RETURN (SELECT max(body::int) FROM item WHERE item.up = largest.id);
 
 -- The planner puts the bodies of these in the place of their calls.
 CREATE FUNCTION as_number(text) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $1::int';
