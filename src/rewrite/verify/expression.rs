@@ -1,6 +1,7 @@
 //! Expressions: whether each is safe, and that it reads no denied field and calls nothing that may not run.
 
 use super::query::Place;
+use super::scope::Entry;
 use super::{Objection, Verdict, Verifier, require, shape};
 use crate::catalog::types::{BOOL, OPAQUE, UNKNOWN};
 use crate::catalog::{Collation, FIRST_USER_OID, Oid, RelationKind};
@@ -97,7 +98,9 @@ impl Verifier<'_, '_> {
         let Some(qualifier) = qualifier else {
             // It could be a column, or the whole row, of any entry.
             let all = || self.scope.entries.iter();
-            let mut denying = all().filter(|entry| !entry.denied().is_empty());
+            let shadows = |entry: &&Entry| entry.is_sole && name.is_some_and(|name| entry.columns.find(name).is_some());
+            let in_reach = all().rev().take_while(|entry| entry.table.is_some() || !shadows(entry));
+            let mut denying = in_reach.filter(|entry| !entry.denied().is_empty());
             let is_denied =
                 denying.any(|entry| name.is_none_or(|name| entry.name == name || entry.denied().contains(&name)));
             require(!is_denied, "a bare name may mean a denied field")?;

@@ -245,6 +245,9 @@ impl Verifier<'_, '_> {
         }
         let mut clauses = Vec::new();
         select.from_clause.iter_mut().try_for_each(|entry| self.entry(entry, &locks, &mut clauses))?;
+        if let Some([only]) = self.scope.entries.get_mut(first..) {
+            only.is_sole = true;
+        }
         clauses.push(self.clause(select.where_clause.as_deref_mut(), first, first..self.scope.entries.len())?);
         let (mut columns, outputs_expose) = self.outputs(&mut select.target_list, first)?;
         let keys = select.sort_clause.iter_mut().chain(&mut select.group_clause).chain(&mut select.distinct_clause);

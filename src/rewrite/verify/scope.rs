@@ -33,6 +33,8 @@ pub struct Entry<'a> {
     pub is_fenced: bool,
     /// It is a sub-select with nothing but a select list.
     pub is_projection: bool,
+    /// Its level has no other, so its columns are in sight everywhere there, and hide those of outer levels.
+    pub is_sole: bool,
     /// All of it is of the safe class.
     pub is_safe: bool,
     /// It has hidden rows that no fence has stopped yet.

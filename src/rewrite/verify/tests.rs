@@ -13,11 +13,29 @@ use crate::rewrite::{Environment, Fills, Refusal, Request, Settings, Tokens};
 use crate::sql::ast::{self, BoolExprType, BoolTestType, JoinType, a_const::Val};
 use crate::sql::{Kind, Layout, Node, STACK_SIZE, build, parse_expression, parse_statement, print, tree};
 
-/// The fixture has no rule that reads a setting.
-const BY_SETTING: &str = "
+const MORE_SCHEMA: &str = "
+CREATE VIEW sealed AS SELECT * FROM memo WHERE id > 1;
+CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END';
+CREATE TRIGGER pass INSTEAD OF UPDATE OR DELETE ON sealed FOR EACH ROW EXECUTE FUNCTION pass();
+CREATE TABLE card (id int PRIMARY KEY, holder text, salary int, iban text);
+";
+
+/// The fixture has no rule that reads a setting, no trusted view and no field that ignores an unchanged value.
+const MORE_RULES: &str = "
 version: 1
+users: {kim: {roles: [Keeper]}}
+roles: {Keeper: {privileges: [Cards]}}
+privileges:
+  Cards:
+    tables: {card: Create, sealed: Delete}
+    fields: {card.iban: {level: Update, read: false, where: holder = xds.user_id()}}
 tables:
   ledger_trans: {aos_authorization: None}
+  sealed: {trusted: true}
+  card:
+    fields:
+      salary: {aos_authorization: true, ignore_unchanged: true}
+      iban: {aos_authorization: true, ignore_unchanged: true}
 policies:
   OwnCompany:
     primary_table: ledger_trans
@@ -113,6 +131,13 @@ const STATEMENTS: &[(&str, &str)] = &[
         INSERT INTO expense VALUES (1, 2, false)
         UPDATE expense SET amount = 1
         DELETE FROM expense",
+    ),
+    (
+        "kim",
+        "SELECT id FROM sealed WHERE 1 / id > 0
+        UPDATE sealed SET body = 'x' WHERE 1 / id > 0
+        DELETE FROM sealed WHERE id = 1
+        UPDATE card SET iban = 'x'",
     ),
 ];
 
@@ -246,6 +271,8 @@ fn remove_fence(rules: &Rules, node: &Node) -> Vec<Node> {
     let Some(Kind::SelectStmt(select)) = &node.node else { return Vec::new() };
     if !matches!(select.limit_offset.as_deref(), Some(Node { node: Some(Kind::TypeCast(_)) }))
         || rules.parts.contains(&shape(node))
+        // A second fence directly around a zone is spare.
+        || select.where_clause.is_none() && matches!(&select.from_clause[..], [Node { node: Some(Kind::RangeSubselect(_)) }])
     {
         return Vec::new();
     }
@@ -435,12 +462,13 @@ fn environments() -> HashMap<&'static str, Environment> {
     for name in ["sales.yaml", "access.yaml"] {
         fs::copy(fixture.join("policies").join(name), policies.path().join(name)).unwrap();
     }
-    fs::write(policies.path().join("setting.yaml"), BY_SETTING).unwrap();
+    fs::write(policies.path().join("more.yaml"), MORE_RULES).unwrap();
     let url = format!("postgresql://postgres:{}@127.0.0.1:{}/postgres", cluster.password(), cluster.port());
     let loaded = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
         let (client, connection) = tokio_postgres::connect(&url, tokio_postgres::NoTls).await.unwrap();
         tokio::spawn(connection);
         client.batch_execute(&fs::read_to_string(fixture.join("database/schema.sql")).unwrap()).await.unwrap();
+        client.batch_execute(MORE_SCHEMA).await.unwrap();
         crate::server::load(policies.path(), &url.parse().ok().unwrap()).await.ok().expect("the policies fit")
     });
     let of = |user| {
