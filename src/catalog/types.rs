@@ -33,6 +33,9 @@ pub const RECORD: Oid = 2249;
 pub const VOID: Oid = 2278;
 pub const UUID: Oid = 2950;
 
+pub(crate) const SYSTEM_COLUMNS: [(&str, Oid); 6] =
+    [("tableoid", OID), ("ctid", TID), ("xmin", XID), ("xmax", XID), ("cmin", CID), ("cmax", CID)];
+
 pub struct Type {
     pub oid: Oid,
     pub schema: String,

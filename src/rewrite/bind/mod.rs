@@ -8,6 +8,7 @@ mod demand;
 mod expression;
 mod from;
 mod inline;
+mod join;
 mod query;
 mod routine;
 mod scope;
@@ -18,7 +19,7 @@ mod write;
 
 pub use change::*;
 pub use demand::{Demand, Need, Overload, Overloads};
-pub use source::{Attribute, Source, SourceId, Sources, cast_node, system_column};
+pub use source::{Attribute, Source, SourceId, Sources, cast_node};
 pub use tree::*;
 
 use super::budget::Budget;

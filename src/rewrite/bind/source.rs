@@ -3,15 +3,12 @@
 use std::collections::HashSet;
 
 use super::{Body, Column, Expr, Field, Form, Group, Member, Output, Query, Select};
-use crate::catalog::types::{CID, OID, OPAQUE, RECORD, TEXT, TID, UNKNOWN, XID};
+use crate::catalog::types::{OPAQUE, RECORD, SYSTEM_COLUMNS, TEXT, UNKNOWN};
 use crate::catalog::{Catalog, Collation, Oid, Relation};
 use crate::rewrite::Refusal;
 use crate::sql::{Kind, Node, ast, build, printable};
 
 pub type SourceId = usize;
-
-const SYSTEM_COLUMNS: [(&str, Oid); 6] =
-    [("tableoid", OID), ("ctid", TID), ("xmin", XID), ("xmax", XID), ("cmin", CID), ("cmax", CID)];
 
 pub fn system_column(name: &str) -> Option<Oid> {
     SYSTEM_COLUMNS.iter().find(|(own, _)| *own == name).map(|(_, type_oid)| *type_oid)

@@ -14,12 +14,12 @@ pub use function::{BodyRule, Judge, Reach};
 
 use super::bind::{
     Attribute, Body, Bound, Column, Expr, Field, Form, Group, Lock, Member, Query, Source, SourceId, Sources,
-    Statement, With, system_column,
+    Statement, With,
 };
 use super::rule::{Rule, Rulebook, needs_columns_of_child, view_marker};
 use super::{Refusable, Refusal};
 use crate::access::{Command, Condition, Restrictions, Rights, Test, is_readable_catalog};
-use crate::catalog::types::{BOOL, UNKNOWN};
+use crate::catalog::types::{BOOL, SYSTEM_COLUMNS, UNKNOWN};
 use crate::catalog::{Oid, Relation, RelationKind};
 use crate::sql::ast::{AExprKind, SubLinkType};
 use crate::sql::{Kind, build, tree};
@@ -250,8 +250,7 @@ impl<'a> Restrictor<'a, '_> {
     /// A query with the columns of a catalog, and none of its rows.
     fn emptied(&mut self, source: SourceId, catalog: &Relation) -> Member {
         let null = |type_oid| self.sources.cast(Expr::closed(build::null(), UNKNOWN), type_oid);
-        let system = ["tableoid", "ctid", "xmin", "xmax", "cmin", "cmax"].into_iter();
-        let others = system.filter_map(|name| Some((Field::Named(name.into()), null(system_column(name)?))));
+        let others = SYSTEM_COLUMNS.into_iter().map(|(name, type_oid)| (Field::Named(name.into()), null(type_oid)));
         self.replaced.extend(others.map(|(field, value)| (Column { source, field }, value)).collect::<Vec<_>>());
         let columns = catalog.columns.iter().enumerate();
         let outputs =

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use super::child::read_from_children;
 use super::formats::Pinner;
 use super::membership::membership;
 use super::{FileSupplier, Parent, Rows, Rule, Rulebook};
 use crate::access::{Condition, Constraint, Followed, Link, Periods, Shape, Step, Test};
 use crate::catalog::types::{BOOL, DATE, OPAQUE, RECORD, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
-use crate::catalog::{FIRST_USER_OID, ForeignKey, Oid, Relation, RelationKind};
+use crate::catalog::{FIRST_USER_OID, ForeignKey, Oid, Relation};
 use crate::policy::{ConstrainedTable, Policy, ValidTimeState};
 use crate::rewrite::bind::{
     Binder, Body, Bound, Column, Expr, Field, Form, Group, Member, Need, Query, SourceId, Statement, Traits,
@@ -392,45 +393,9 @@ impl<'a, 's> Compiler<'a, 's> {
         })
     }
 
-    /// Has each column that only a child table has read from that table, at the row's place. Returns whether there is one.
-    fn read_from_children(&mut self, value: &mut Expr) -> bool {
-        let mut is_any = false;
-        value.walk(&mut |part| {
-            let Some(Column { source, field }) =
-                part.column().filter(|it| self.stand_ins.contains(&it.source)).cloned()
-            else {
-                return true;
-            };
-            let is_lacking = |column: &crate::catalog::Column| self.relation.column(&column.name).is_none();
-            let child = self.binder.sources.get(source).relation.filter(|child| match field {
-                Field::At(position) => child.columns.get(position).is_some_and(is_lacking),
-                Field::Row => child.columns.iter().any(is_lacking),
-                Field::Named(_) | Field::Star => false,
-            });
-            // The rows of a foreign table have no place.
-            let family = child.map(|child| self.binder.sources.catalog.family(child)).unwrap_or_default();
-            let Some(child) = child.filter(|_| family.iter().all(|it| it.kind == RelationKind::Table)) else {
-                return true;
-            };
-            let (again, row) = (self.binder.table(child), self.row);
-            let sources = &mut self.binder.sources;
-            let same = |name: &str| {
-                let [a, b] = [again, row].map(|source| sources.describe(source, Field::Named(name.into())));
-                Expr::built_in(a, "=", b, BOOL)
-            };
-            let from =
-                Group { conditions: ["tableoid", "ctid"].map(same).into(), ..Group::of(Member::Table(again, None)) };
-            let outputs = vec![("own".into(), sources.read(again, field))];
-            let found = Expr::sublink(SubLinkType::ExprSublink, sources.select(outputs, from));
-            (*part, is_any) = (Expr { collation: part.collation, role: part.role, ..found }, true);
-            false
-        });
-        is_any
-    }
-
     /// Puts the row in the place of its stand-ins, and gives up the binder.
     pub fn bound(mut self, mut value: Expr) -> Refusable<(Bound<'a>, BTreeSet<String>)> {
-        self.read_from_children(&mut value);
+        read_from_children(&mut self.binder, self.row, &self.stand_ins, &mut value);
         let (sources, mut reads, mut fault) = (&self.binder.sources, BTreeSet::new(), None);
         value.walk(&mut |part| {
             let Form::Column(Column { source, field }, location) = part.form.clone() else { return true };
@@ -464,7 +429,8 @@ impl<'a, 's> Compiler<'a, 's> {
 
     /// `masked` is the position of the field whose mask `value` is.
     pub(super) fn finish(mut self, mut value: Expr, masked: Option<usize>) -> Refusable<Rule<'a>> {
-        let (rulebook, relation, reads_child) = (self.rulebook, self.relation, self.read_from_children(&mut value));
+        let (rulebook, relation, reads_child) =
+            (self.rulebook, self.relation, read_from_children(&mut self.binder, self.row, &self.stand_ins, &mut value));
         let (row, mut parent, look_ups) = (self.row, self.parent.take(), std::mem::take(&mut self.look_ups));
         let (Bound { statement: Statement::Expression(mut value), sources, demands, .. }, reads) = self.bound(value)?
         else {

@@ -2,6 +2,7 @@
 //!
 //! `restrict` puts these texts into a statement, and `verify` looks for them there.
 
+mod child;
 mod compile;
 mod formats;
 mod membership;

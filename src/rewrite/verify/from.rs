@@ -5,7 +5,7 @@ use super::query::{Locks, Place, Shown};
 use super::scope::{Column, Columns, Entry, Filter, Table};
 use super::{Objection, Verdict, Verifier, require, shape};
 use crate::access::{Command, Condition, Restrictions, is_readable_catalog};
-use crate::catalog::types::{CID, INT8, OID, TID, XID};
+use crate::catalog::types::{INT8, SYSTEM_COLUMNS};
 use crate::catalog::{Collation, Generated, Relation, RelationKind};
 use crate::policy::TableName;
 use crate::rewrite::rule::view_marker;
@@ -187,8 +187,7 @@ impl<'a> Verifier<'_, 'a> {
                 tells,
             }
         });
-        let system = [("tableoid", OID), ("ctid", TID), ("xmin", XID), ("xmax", XID), ("cmin", CID), ("cmax", CID)];
-        let system = system.map(|(name, oid)| Column {
+        let system = SYSTEM_COLUMNS.map(|(name, oid)| Column {
             name: name.into(),
             value: Value::given(oid, Collation::None),
             tells: false,

@@ -11,6 +11,8 @@
 //! It uses nothing of `bind`, `restrict` and `contain`. It takes the rights from `access`, the text of each rule from
 //! `rule`, and the safe class from `safe`.
 
+mod assignment;
+mod check;
 mod clause;
 mod expression;
 mod from;

@@ -1,45 +1,36 @@
 //! Writes: the rows that they find are filtered, and those that they change and store are checked.
 
-use super::clause::{Clause, Held, branches};
+use super::check::{all_in, first_test};
+use super::clause::Clause;
 use super::query::{Locks, Place};
 use super::scope::{Entry, Filter};
 use super::{Objection, Verdict, Verifier, require};
 use crate::access::Command;
 use crate::catalog::{Generated, Relation};
-use crate::rewrite::Refusal;
-use crate::sql::ast::{self, BoolTestType, CmdType, MergeMatchKind, a_const::Val};
-use crate::sql::tree::{self, Contents};
+use crate::sql::ast::{self, CmdType, MergeMatchKind};
 use crate::sql::{Kind, Node};
 
 /// The table that is written.
 #[derive(Clone)]
-struct Target<'a> {
-    relation: &'a Relation,
-    range: ast::RangeVar,
-    name: String,
+pub struct Target<'a> {
+    pub relation: &'a Relation,
+    pub range: ast::RangeVar,
+    pub name: String,
     /// The position of its entry.
-    position: usize,
+    pub position: usize,
     /// A check may pass a row for another reason than its rule: that the field which the rule protects is unchanged.
-    may_be_unchanged: bool,
+    pub may_be_unchanged: bool,
 }
 
 /// What one command is subject to.
-struct Duties<'a> {
-    filters: Vec<Filter<'a>>,
-    old_row: Vec<Filter<'a>>,
-    new_row: Vec<Filter<'a>>,
+pub struct Duties<'a> {
+    pub filters: Vec<Filter<'a>>,
+    pub old_row: Vec<Filter<'a>>,
+    pub new_row: Vec<Filter<'a>>,
 }
 
-fn all_in(filters: &[Filter], held: &Held, otherwise: &str) -> Verdict<()> {
-    require(filters.iter().all(|filter| filter.is_in(held)), otherwise)
-}
-
-fn entries(list: &[Node]) -> impl Iterator<Item = &ast::ResTarget> {
+pub fn entries(list: &[Node]) -> impl Iterator<Item = &ast::ResTarget> {
     list.iter().filter_map(|entry| if let Some(Kind::ResTarget(entry)) = &entry.node { Some(&**entry) } else { None })
-}
-
-fn values(list: &[Node]) -> impl Iterator<Item = &Node> {
-    entries(list).filter_map(|entry| entry.val.as_deref())
 }
 
 impl<'a> Verifier<'_, 'a> {
@@ -97,7 +88,7 @@ impl<'a> Verifier<'_, 'a> {
         Ok(())
     }
 
-    fn duties(&mut self, target: &Target<'a>, command: Command, assigned: &[&str]) -> Verdict<Duties<'a>> {
+    pub(super) fn duties(&mut self, target: &Target<'a>, command: Command, assigned: &[&str]) -> Verdict<Duties<'a>> {
         let found =
             self.restrictions(target.relation, target.range.inh || command == Command::Insert, command, assigned)?;
         self.protects |= !found.is_empty();
@@ -110,114 +101,6 @@ impl<'a> Verifier<'_, 'a> {
             old_row: filters(found.old_row_checks)?,
             new_row: filters(found.new_row_checks)?,
         })
-    }
-
-    /// The duties of an update with this SET list. A field that ignores an unchanged value may be given its stored one,
-    /// which is no write and shows nothing. Those uses are taken out of the list, and any other value is judged here.
-    fn duties_of_update(
-        &mut self,
-        target: &Target<'a>,
-        list: &mut [Node],
-        returning: &Option<ast::ReturningClause>,
-    ) -> Verdict<Duties<'a>> {
-        let (command, mut assigned) = (Command::Update, Vec::new());
-        for entry in list {
-            let Some(Kind::ResTarget(entry)) = &mut entry.node else { continue };
-            let ast::ResTarget { name, indirection, val, location: _ } = &mut **entry;
-            let (value, mut changes) = (val.get_or_insert_default(), Vec::new());
-            let may_keep = indirection.is_empty() && self.rights.ignores_unchanged(target.relation, name);
-            if !may_keep || !take_out_column(value, [&target.name, name], &mut changes) {
-                assigned.push(name.as_str());
-                continue;
-            }
-            for change in changes {
-                let (usual, mut own) = (self.duties(target, command, &[])?, self.duties(target, command, &[name])?);
-                for (own, usual) in [
-                    (&mut own.filters, usual.filters),
-                    (&mut own.old_row, usual.old_row),
-                    (&mut own.new_row, usual.new_row),
-                ] {
-                    own.retain(|filter| usual.iter().all(|other| other.rule.id != filter.rule.id));
-                }
-                own.old_row.extend(own.filters);
-                all_in(&own.old_row, &self.asserted(&change, target, command), "a changed field is not checked")?;
-                let target = Target { may_be_unchanged: true, ..target.clone() };
-                self.require_stored(&own.new_row, returning, &target, command)?;
-            }
-        }
-        self.duties(target, command, &assigned)
-    }
-
-    /// The parts of rules that hold if `node` has been evaluated without an error, for a row that `command` wrote.
-    fn asserted(&self, node: &Node, target: &Target, command: Command) -> Held {
-        let Some((branches, otherwise)) = branches(node) else { return Held::new() };
-        let mut held = Held::new();
-        for (position, (test, result)) in branches.iter().enumerate() {
-            match (is_for(test, &target.name, command), &test.node) {
-                (Some(true), _) => return held.into_iter().chain(self.asserted(result, target, command)).collect(),
-                (Some(false), _) => {}
-                (_, Some(Kind::BooleanTest(test)))
-                    if test.booltesttype() == BoolTestType::IsNotTrue && Refusal::is_raised_by(result) =>
-                {
-                    let tested = test.arg.as_deref().and_then(|tested| match &tested.node {
-                        Some(Kind::BoolExpr(or)) if target.may_be_unchanged && self.trusted(tested).is_none() => {
-                            if or.boolop() == ast::BoolExprType::OrExpr { or.args.last() } else { Some(tested) }
-                        }
-                        _ => Some(tested),
-                    });
-                    held.extend(tested.into_iter().flat_map(|tested| self.held(tested)))
-                }
-                _ if position == 0 => return self.asserted(test, target, command),
-                _ => return held,
-            }
-        }
-        held.into_iter().chain(otherwise.into_iter().flat_map(|it| self.asserted(it, target, command))).collect()
-    }
-
-    /// The parts of rules that hold if `node` is true.
-    fn ensured(&self, node: &Node, target: &Target, command: Command) -> Held {
-        match first_test(node) {
-            Some((test, result)) => {
-                [test, result].into_iter().flat_map(|part| self.ensured(part, target, command)).collect()
-            }
-            None => self.held(node).into_iter().chain(self.asserted(node, target, command)).collect(),
-        }
-    }
-
-    fn asserted_by(&self, list: &[Node], target: &Target, command: Command) -> Held {
-        values(list).flat_map(|value| self.asserted(value, target, command)).collect()
-    }
-
-    fn require_stored(
-        &self,
-        checks: &[Filter],
-        returning: &Option<ast::ReturningClause>,
-        target: &Target,
-        command: Command,
-    ) -> Verdict<()> {
-        let list = returning.as_ref().map_or(&[][..], |clause| &clause.exprs);
-        all_in(checks, &self.asserted_by(list, target, command), "a written row is not checked")
-    }
-
-    /// With CURRENT OF the row may be a hidden one, so each value that names a column must check it first.
-    fn require_checked_first(
-        &mut self,
-        filters: &[Filter],
-        list: &mut [Node],
-        target: &Target,
-        command: Command,
-    ) -> Verdict<()> {
-        all_in(filters, &self.asserted_by(list, target, command), "the row of CURRENT OF is not checked")?;
-        for entry in list.iter_mut().filter(|_| !filters.is_empty()) {
-            let is_checked =
-                all_in(filters, &self.asserted_by(std::slice::from_ref(entry), target, command), "").is_ok();
-            let has_steps = entries(std::slice::from_ref(entry)).any(|it| it.indirection.iter().any(names_column));
-            require(
-                is_checked && !has_steps || !names_column(entry),
-                "a value may read the row of CURRENT OF before its check",
-            )?;
-        }
-        Ok(())
     }
 
     fn expressions<'n>(&mut self, nodes: impl IntoIterator<Item = &'n mut Node>) -> Verdict<()> {
@@ -318,20 +201,6 @@ impl<'a> Verifier<'_, 'a> {
             }
         }
         self.other_rows(&target, &["old", "new"], Command::Insert)
-    }
-
-    /// In the value for a field, `excluded.field` is what the client gave for it, and needs no mask.
-    fn take_out_proposed(&self, entry: &mut Node) {
-        fn take_out(verifier: &Verifier, node: &mut Node, name: &str) {
-            if tree::column_words(node).is_some_and(|words| words == ["excluded", name]) && !tree::is_star(node) {
-                *node = crate::sql::build::null();
-            } else if verifier.trusted(node).is_none() {
-                Contents::of(node).unwrap_or_default().operands.into_iter().for_each(|it| take_out(verifier, it, name));
-            }
-        }
-        let Some(Kind::ResTarget(entry)) = &mut entry.node else { return };
-        let is_denied = self.scope.find("excluded").is_some_and(|(_, row)| row.denied().contains(&entry.name.as_str()));
-        entry.val.iter_mut().filter(|_| is_denied).for_each(|value| take_out(self, value, &entry.name));
     }
 
     fn merge(&mut self, merge: &mut ast::MergeStmt) -> Verdict<()> {
@@ -436,49 +305,6 @@ impl<'a> Verifier<'_, 'a> {
     }
 }
 
-/// Puts NULL in the place of `column` where that is `value`, or a result of its CASE. Returns whether there was such a
-/// place, and then `others` has the results that are anything else.
-fn take_out_column(value: &mut Node, column: [&str; 2], others: &mut Vec<Node>) -> bool {
-    if tree::column_words(value).is_some_and(|words| words == column) && !tree::is_star(value) {
-        *value = crate::sql::build::null();
-        return true;
-    }
-    let (mut own, mut is_found) = (Vec::new(), false);
-    if let Some(Kind::CaseExpr(case)) = &mut value.node {
-        own.extend(case.defresult.is_none().then(Node::default));
-        let results = case.args.iter_mut().filter_map(|when| match &mut when.node {
-            Some(Kind::CaseWhen(when)) => when.result.as_deref_mut(),
-            _ => None,
-        });
-        results.chain(case.defresult.as_deref_mut()).for_each(|it| is_found |= take_out_column(it, column, &mut own));
-    }
-    others.extend(if is_found { own } else { vec![value.clone()] });
-    is_found
-}
-
-/// The test and the result of `CASE WHEN test THEN result [ELSE false] END`.
-fn first_test(node: &Node) -> Option<(&Node, &Node)> {
-    let (branches, otherwise) = branches(node)?;
-    let is_false = otherwise.is_none_or(|it| matches!(tree::constant(it), Some(Val::Boolval(value)) if !value.boolval));
-    branches.first().copied().filter(|_| branches.len() == 1 && is_false)
-}
-
-/// For `target.xmax = 0` and `merge_action() = '…'`, whether that holds for the rows that `command` writes.
-fn is_for(test: &Node, target: &str, command: Command) -> Option<bool> {
-    let Some(Kind::AExpr(equal)) = &test.node else { return None };
-    let (left, right) = (equal.lexpr.as_deref()?, tree::constant(equal.rexpr.as_deref()?)?);
-    (tree::words(&equal.name) == ["pg_catalog", "="] && equal.kind() == ast::AExprKind::AexprOp).then_some(())?;
-    match (&left.node, right) {
-        (Some(Kind::MergeSupportFunc(_)), Val::Sval(action)) => {
-            Some(action.sval == format!("{command:?}").to_uppercase())
-        }
-        (_, Val::Ival(zero)) if zero.ival == 0 && tree::column_words(left)? == [target, "xmax"] => {
-            Some(command == Command::Insert)
-        }
-        _ => None,
-    }
-}
-
 fn cells(row: &Node) -> &[Node] {
     if let Some(Kind::List(row)) = &row.node { &row.items } else { &[] }
 }
@@ -498,18 +324,4 @@ fn inserted_columns<'n>(table: &'n Relation, listed: &'n [Node], rows: &[&[Node]
         .filter(|(at, _)| !is_default(*at))
         .map(|(_, name)| name)
         .collect()
-}
-
-/// Whether it may name a column. A sub-select without FROM and WHERE, such as `(SELECT 1, 2)`, is looked into.
-fn names_column(node: &Node) -> bool {
-    match &node.node {
-        Some(Kind::ColumnRef(_)) => true,
-        Some(Kind::SelectStmt(select)) => {
-            let rest = ast::SelectStmt { target_list: Vec::new(), ..(**select).clone() };
-            rest != crate::sql::build::select(Vec::new(), Vec::new(), Vec::new())
-                || select.target_list.iter().any(names_column)
-        }
-        _ => Contents::of(&mut node.clone())
-            .is_none_or(|contents| contents.operands.into_iter().any(|it| names_column(it))),
-    }
 }
