@@ -129,7 +129,7 @@ impl Rules {
                 0..6 if can_follow => Filter::Parent { foreign_key: choices.one_in(2) },
                 9 if table.child.is_some() => Filter::QueryOnChild(choices.below(QUERIES.len())),
                 8 if table.name == "item" && choices.one_in(2) => Filter::ColumnOfChild,
-                7 if choices.one_in(2) => Filter::Tenant,
+                6 if choices.one_in(2) => Filter::Tenant,
                 10 => Filter::Validation,
                 11 if table.name != "note" => Filter::None,
                 _ => Filter::Query(choices.below(QUERIES.len())),
