@@ -85,7 +85,7 @@ impl Session {
         // A statement that is new to the proxy is the likeliest to follow a change of the schema.
         let mut is_confirmed = !needs_catalog;
         let mut should_confirm = needs_catalog && !self.shared.snapshots.is_resting();
-        let (mut executed, mut has_reassigned, mut knows_made) = (None, false, false);
+        let (mut executed, mut has_reassigned, mut knows_made, mut is_repeated) = (None, false, false, false);
         loop {
             if should_confirm {
                 self.recheck().await?;
@@ -95,7 +95,7 @@ impl Session {
             if needs_catalog && !self.state.environment.attributes.unread.is_empty() && !self.queue.is_aborted() {
                 self.read_attributes().await?;
             }
-            let (digest, model) = (self.state.environment.digest, self.state.environment.rights.rules.model.clone());
+            let (digest, rules) = (self.state.environment.digest, self.state.environment.rights.rules.clone());
             let work = (self.shared.clone(), self.state.environment.clone(), statement.clone(), executed.clone());
             let result = self.cancellable(move || {
                 let (shared, environment, statement, executed) = work;
@@ -108,9 +108,12 @@ impl Session {
             });
             let result = result.await?;
             self.follow_snapshot()?;
+            let current = &self.state.environment.rights.rules;
             match result {
                 // A rewrite can take longer than a revocation may.
-                _ if !Arc::ptr_eq(&model, &self.state.environment.rights.rules.model) => {}
+                _ if !Arc::ptr_eq(&rules.model, &current.model) => {}
+                // It would fail its tests of the schema, and no further look at the catalog would find a change.
+                _ if !is_repeated && !Arc::ptr_eq(&rules.catalog, &current.catalog) => is_repeated = true,
                 Ok(enforced) if is_confirmed || !enforced.effects().doubts_catalog => {
                     return Ok((Arc::new(enforced), digest));
                 }
