@@ -79,6 +79,7 @@ impl Attributes {
             INT4 => number().is_some_and(|number| i32::try_from(number).is_ok()),
             INT8 => number().is_some(),
             UUID if is_uuid() => true,
+            UUID if text.chars().filter(char::is_ascii_hexdigit).count() != 32 => false,
             BOOL if text == "true" || text == "false" => true,
             _ => match particulars.read.get(&value) {
                 Some(exact) => return exact.clone(),

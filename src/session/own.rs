@@ -7,6 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use super::queue::{Awaits, Owner, Pending};
 use super::{Session, Step, Stop};
 use crate::access::Denial;
+use crate::auth::holds_token;
 use crate::catalog::Oid;
 use crate::rewrite::{Enforced, Refusal};
 use crate::sql::Encoding;
@@ -118,6 +119,10 @@ impl Session {
 
     /// Has the database fail with `refusal`, so that it acts like any other error.
     pub(super) async fn refuse(&mut self, refusal: &Refusal) -> Stop {
+        // It could quote one that was given as a name by mistake.
+        let is_quoting = holds_token(&refusal.message);
+        let discreet = is_quoting.then(|| Refusal::new(&refusal.code, "a token stands where xds does not take one"));
+        let refusal = discreet.as_ref().unwrap_or(refusal);
         tracing::debug!(user = ?self.state.environment.rights.identity.user, reason = ?refusal.message, "refused");
         if Denial::tells_of_closure(&refusal.message) {
             self.shared.snapshots.closed_refusals.inc();

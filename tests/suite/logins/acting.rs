@@ -248,6 +248,8 @@ fn no_token_reaches_the_database_a_log_or_an_error() {
     let stage = Stage::new();
     let tokens = [stage.token("zed", 1), Issuer::new().token(json!({})), stage.issuer.token(json!({"groups": null}))];
     let (mut pool, mut answers) = (stage.pool(), String::new());
+    let mut application = accepted(&stage.proxy, "zed", &stage.issuer.token(json!({"groups": ["apps"]})));
+    application.query(&format!("SET ROLE '{}'", tokens[0])).assert_error("42501", "a token stands");
     for (token, is_good) in tokens.iter().zip([true, false, false]) {
         for (sql, can_work) in [
             ("SET xds.token = 'TOKEN'", true),
@@ -265,6 +267,7 @@ fn no_token_reaches_the_database_a_log_or_an_error() {
             ("SET xds.token = 'TOKEN'; SELEC 1", false),
             ("SET xds.tokn = 'TOKEN'", false),
             ("SET xds.tokn 'TOKEN'", false),
+            ("SET xds.user_id = 'TOKEN'", false),
         ] {
             for protocol in [Protocol::Simple, Protocol::Extended] {
                 let answer = pool.ask(&sql.replace("TOKEN", token), protocol, "");
