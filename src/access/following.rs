@@ -7,6 +7,10 @@ use super::chain::{Followed, Shape};
 use super::{Constraint, Link, Step};
 use crate::catalog::{Catalog, ForeignKey, Oid, Relation};
 
+/// A test has a look-up for each step of each path, and paths multiply. Far more than this many would take the database
+/// minutes to plan.
+const MAX_LOOK_UPS: usize = 300;
+
 /// The search of one policy.
 pub(super) struct Following<'a> {
     catalog: &'a Catalog,
@@ -95,6 +99,10 @@ impl<'a> Following<'a> {
                 let longer = |chain: &Vec<Step>| [step].into_iter().chain(chain).cloned().collect();
                 Constraint { chains: onward.chains.iter().map(longer).collect(), ..shaped(Shape::Chains) }
             }
+            _ if look_ups(&followed) > MAX_LOOK_UPS => shaped(Shape::Undecided(format!(
+                "the paths of foreign keys from {} need more than {MAX_LOOK_UPS} look-ups for a row",
+                table.name
+            ))),
             _ => shaped(Shape::Keys { followed, needs_one }),
         }
     }
@@ -111,6 +119,11 @@ impl<'a> Following<'a> {
         let shape = Shape::Undecided(format!("its foreign keys form a cycle, {}", names.join(" -> ")));
         cycle.iter().map(|table| Constraint::shaped(self.policy, table.oid, shape.clone())).collect()
     }
+}
+
+fn look_ups(followed: &[Followed]) -> usize {
+    let onward = |it: &Constraint| it.chains.iter().map(Vec::len).sum::<usize>() + look_ups(it.followed());
+    followed.iter().map(|key| 1 + onward(&key.onward)).sum()
 }
 
 fn leading_to(catalog: &Catalog, roots: &[Oid]) -> BTreeSet<Oid> {

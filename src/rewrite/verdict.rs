@@ -1,7 +1,7 @@
 //! The query behind `xds why`: for each row, the verdict of each rule and how far each chain leads.
 
 use super::bind::{Expr, Field, Form, SourceId, Sources};
-use super::rule::{Compiler, FileSupplier, Rows, Rulebook};
+use super::rule::{Compiler, FileSupplier, Rows, Rulebook, Way};
 use super::spell::Speller;
 use super::{Enforced, Environment, Refusable, Refusal};
 use crate::access::{Condition, Step, Test};
@@ -96,8 +96,8 @@ impl<'a> Trial<'a, '_> {
                 add(&|compiler, row| trail(compiler, rows, chain, 1, row))?;
             }
             for key in stated.followed() {
-                add(&|compiler, row| compiler.is_unset(key, row))?;
-                add(&|compiler, row| compiler.leads(rows, key, row, false))?;
+                add(&|compiler, row| Way::is_unset(compiler, key, row))?;
+                add(&|compiler, row| Way::to(rows).leads(compiler, key, row))?;
             }
         }
         Ok(values)

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::child::read_from_children;
 use super::formats::Pinner;
 use super::membership::membership;
-use super::{FileSupplier, Parent, Rows, Rule, Rulebook};
-use crate::access::{Condition, Constraint, Followed, Link, Periods, Shape, Step, Test};
+use super::{FileSupplier, Parent, Rows, Rule, Rulebook, Way};
+use crate::access::{Condition, Constraint, Link, Periods, Shape, Step, Test};
 use crate::catalog::types::{BOOL, DATE, OPAQUE, RECORD, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
 use crate::catalog::{FIRST_USER_OID, ForeignKey, Oid, Relation};
 use crate::policy::{ConstrainedTable, Policy, ValidTimeState};
@@ -119,7 +119,7 @@ impl<'a, 's> Compiler<'a, 's> {
             return Ok(Expr::any(tests));
         }
         let (rows, stated) = Rows::of(&self.rulebook.environment.rights.rules.model, constraint)?;
-        let (policy, reached) = (rows.policy, self.reaches(rows, stated, row, true)?);
+        let (policy, reached) = (rows.policy, Way::to(rows).reaches(self, stated, row)?);
         if let ([chain], false) = (&constraint.chains[..], policy.use_not_exists_join) {
             self.parent =
                 self.parent.take().filter(|parent| chain.first().is_some_and(|step| step.parent == parent.table));
@@ -136,39 +136,6 @@ impl<'a, 's> Compiler<'a, 's> {
         })
     }
 
-    /// The test that `row` leads to the policy's rows in the way that `constraint` asks.
-    fn reaches(&mut self, rows: Rows, constraint: &Constraint, row: SourceId, is_one_row: bool) -> Refusable<Expr> {
-        let Shape::Keys { followed, needs_one } = &constraint.shape else {
-            let chains = constraint.chains.iter().map(|chain| self.chain(rows, chain, row, is_one_row));
-            return chains.collect::<Refusable<_>>().map(Expr::any);
-        };
-        let (mut leading, mut unset) = (Vec::new(), Vec::new());
-        for key in followed {
-            leading.push(self.leads(rows, key, row, is_one_row)?);
-            unset.push(self.is_unset(key, row)?);
-        }
-        // One key that leads to an excluded row is enough to exclude this one.
-        if rows.policy.use_not_exists_join {
-            return Ok(Expr::any(leading));
-        }
-        let one_is_set = needs_one.then(|| Expr::all(unset.clone()).negated());
-        let each = unset.into_iter().zip(leading).map(|(unset, leads)| Expr::any(vec![unset, leads]));
-        Ok(Expr::all(one_is_set.into_iter().chain(each).collect()))
-    }
-
-    /// The test that `key` leads from `row` to a row that reaches the policy's.
-    pub fn leads(&mut self, rows: Rows, key: &Followed, row: SourceId, is_one_row: bool) -> Refusable<Expr> {
-        let (parent, related) = self.link(&key.step, row)?;
-        let passes = self.reaches(rows, &key.onward, parent, is_one_row)?;
-        let exists = self.exists(parent, related, passes);
-        Ok(self.looked_up(exists, is_one_row))
-    }
-
-    /// As for PostgreSQL, a key with a NULL in any of its columns references nothing.
-    pub fn is_unset(&self, key: &Followed, row: SourceId) -> Refusable<Expr> {
-        key.columns().map(|name| Ok(self.column(row, name)?.null_test())).collect::<Refusable<_>>().map(Expr::any)
-    }
-
     /// How often the table stands in the tree that the policy states.
     fn places_of(&self, table: Oid, policy: &Policy) -> usize {
         fn count(nodes: &[ConstrainedTable], is_it: &dyn Fn(&crate::policy::TableName) -> bool) -> usize {
@@ -179,7 +146,7 @@ impl<'a, 's> Compiler<'a, 's> {
     }
 
     /// The test that `steps` lead from `row` to a row that the policy's query returns.
-    fn chain(&mut self, rows: Rows, steps: &[Step], row: SourceId, is_one_row: bool) -> Refusable<Expr> {
+    pub(super) fn chain(&mut self, rows: Rows, steps: &[Step], row: SourceId, is_one_row: bool) -> Refusable<Expr> {
         let environment = self.rulebook.environment;
         let Some((step, onward)) = steps.split_first() else {
             let test = self.returned_by(rows, row)?;
@@ -304,7 +271,7 @@ impl<'a, 's> Compiler<'a, 's> {
     }
 
     /// Notes each EXISTS at the top of `test`, if the row that it tests is the only one.
-    fn looked_up(&mut self, test: Expr, is_one_row: bool) -> Expr {
+    pub(super) fn looked_up(&mut self, test: Expr, is_one_row: bool) -> Expr {
         fn note(test: &Expr, look_ups: &mut BTreeSet<usize>) {
             match (test.kind(), &test.form) {
                 (_, Form::Query(query)) if !query.limit.is_set() => drop(look_ups.insert(query.id)),

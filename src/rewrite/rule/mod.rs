@@ -4,6 +4,7 @@
 
 mod child;
 mod compile;
+mod followed;
 mod formats;
 mod membership;
 mod settings;
@@ -15,6 +16,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 pub use compile::Compiler;
+pub use followed::Way;
 pub use formats::{Pinner, movable_literals};
 pub use settings::{SETTINGS, settings_gate};
 pub use supply::{FileSupplier, constant_rows};
