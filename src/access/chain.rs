@@ -19,7 +19,7 @@ pub struct Constraint {
     pub(crate) shape: Shape,
 }
 
-/// What makes a row pass. With any but the first there are no chains, so code that knows only those permits no row.
+/// What makes a row pass. With any but the first there are no chains.
 #[derive(Clone)]
 pub(crate) enum Shape {
     Chains,

@@ -1,13 +1,11 @@
 //! `xds access`
 
-use std::collections::BTreeMap;
-
 use clap::Args;
 
 use super::flags::{OptionalDatabase, Output, Policies};
-use super::reviewed::{self, identity, table_name};
+use super::reviewed::{self, declared, identity, table_name};
 use super::{print, progress};
-use crate::policy::{Diagnostic, SYSTEM_ADMINISTRATOR, TableName};
+use crate::policy::{SYSTEM_ADMINISTRATOR, TableName};
 use crate::review::{Holding, Listing, Survey, access, render};
 use crate::server::Problem;
 
@@ -79,10 +77,4 @@ impl Question {
         };
         Ok(access::of(survey, &holding, self.user.is_some()))
     }
-}
-
-fn declared<'a, T>(noun: &str, name: &str, all: &'a BTreeMap<String, T>) -> Result<&'a str, Problem> {
-    let unknown =
-        || Diagnostic::error(format!("unknown {noun} `{name}`")).suggest(name, all.keys().map(String::as_str));
-    Ok(all.get_key_value(name).ok_or_else(|| vec![unknown()])?.0)
 }

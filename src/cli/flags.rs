@@ -7,10 +7,10 @@ use clap::builder::TypedValueParser;
 use clap::{Arg, Args};
 
 use super::refused;
-use super::reviewed::identity;
+use super::reviewed::{declared, identity};
 use crate::access::{Roster, Rules};
 use crate::review::Format;
-use crate::rewrite::{Environment, Fills, Setting, Settings, check_setting};
+use crate::rewrite::{Environment, Fills, Particulars, Setting, Settings, check_setting};
 use crate::server::Problem;
 use crate::wire::Upstream;
 
@@ -55,6 +55,13 @@ pub struct Actor {
     /// The value of xds.context
     #[arg(long, env = "XDS_CONTEXT", value_name = "TEXT")]
     context: Option<String>,
+    /// A value that the user's token or the directory would give an attribute; an array as {a,b}. May be repeated
+    #[arg(long = "attribute", env = "XDS_ATTRIBUTE", value_name = "NAME=VALUE", value_parser = attribute)]
+    attributes: Vec<(String, String)>,
+}
+
+fn attribute(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("expected NAME=VALUE")
 }
 
 impl Actor {
@@ -63,8 +70,14 @@ impl Actor {
         let context = self.context.clone().unwrap_or_default();
         let search_path = rules.catalog.server.default_search_path.clone();
         let settings = Settings { context, search_path, ..Settings::new(&self.user) };
-        let environment =
-            Environment::new(0, rules, roster, identity(roster, &self.user)?, &settings, Fills::default());
+        let mut particulars = Particulars::default();
+        for (name, value) in &self.attributes {
+            declared("attribute", name, &rules.model.attributes)?;
+            particulars.vouched.insert(name.clone(), Some(value.clone()));
+        }
+        let login = identity(roster, &self.user)?;
+        let environment = Environment::of_session(0, rules, roster, login, &settings, Fills::default(), &particulars);
+        environment.fault.clone().map_or(Ok(()), Err).map_err(refused)?;
         check_setting(&environment, Setting::Context.name(), self.context.as_deref()).map_err(refused)?;
         Ok(environment)
     }

@@ -1,5 +1,6 @@
 //! What the review commands look at: the files, alone or with their database, and the names that are asked about.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -45,4 +46,10 @@ pub fn identity(roster: &Roster, user: &str) -> Result<Identity, Problem> {
 
 pub fn table<'a>(catalog: &'a Catalog, name: &TableName) -> Result<&'a Relation, Problem> {
     Ok(catalog.table(name).ok_or_else(|| vec![no_such_table(catalog, name)])?)
+}
+
+pub fn declared<'a, T>(noun: &str, name: &str, all: &'a BTreeMap<String, T>) -> Result<&'a str, Problem> {
+    let unknown =
+        || Diagnostic::error(format!("unknown {noun} `{name}`")).suggest(name, all.keys().map(String::as_str));
+    Ok(all.get_key_value(name).ok_or_else(|| vec![unknown()])?.0)
 }

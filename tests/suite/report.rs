@@ -74,6 +74,44 @@ policies:
 }
 
 #[test]
+fn the_page_shows_attributes_alternatives_and_limited_grants() {
+    let model = "
+attributes: {org: {type: int, claim: '<img>.org', set_by: [Clerk]}}
+tables: {claim: {fields: {iban: {aos_authorization: true}}}, totals: {trusted: true}}
+privileges:
+  Claims: {tables: {claim: Update, totals: Read}, fields: {claim.iban: {level: Read, where: paid}}, require_policy: true}
+roles: {Clerk: {privileges: [Claims]}}
+users: {ann: {roles: [Clerk]}}
+policies:
+  Pay:
+    primary_table: claim
+    query: SELECT * FROM claim WHERE NOT paid
+    new_rows: SELECT * FROM claim WHERE note <> '<img>'
+    alternatives: <img>
+    operation: AllOperations
+    context_type: Always
+  Retired: {tables_with_column: org, where: org = 1, context_type: Always, enabled: false}";
+    visit(
+        &Policies::fixture(&[]).with("model.yaml", model),
+        &[
+            ["read", "#matrix button", "U|"],
+            ["click", "#matrix button", ""],
+            [
+                "read",
+                "#detail li",
+                "Update through Clerk > Claims, if a policy filters it|\
+                 Policy Pay (AllOperations, one of the alternatives <img>): always|\
+                 Fields with rules of their own: iban|Claims grants Read on the field iban where paid",
+            ],
+            ["read", "pre", "SELECT * FROM claim WHERE NOT paid|SELECT * FROM claim WHERE note <> '<img>'|org = 1"],
+            ["read", ".tree b", "public.claim|every table with the column org"],
+            ["read", "#policies td", "org|int|<img>.org||Clerk"],
+            ["count", "img", "0"],
+        ],
+    );
+}
+
+#[test]
 fn a_thousand_users_and_tables_are_paged_and_searched() {
     let section = |line: fn(usize) -> String| (0..1000).map(line).collect::<String>();
     let model = format!(

@@ -2,8 +2,8 @@
 
 use super::{Compiler, Rows};
 use crate::access::{Constraint, Followed, Shape};
-use crate::rewrite::Refusable;
 use crate::rewrite::bind::{Expr, Form, SourceId};
+use crate::rewrite::{Refusable, Refusal};
 
 /// The planner plans an EXISTS under an OR twice, with all that it holds, to see whether a hash table pays. Below so many
 /// levels of those a fence forbids that, or the time to plan would double with each.
@@ -26,7 +26,10 @@ impl<'p> Way<'p> {
     pub fn reaches(self, compiler: &mut Compiler, constraint: &Constraint, row: SourceId) -> Refusable<Expr> {
         let (followed, needs_one) = match &constraint.shape {
             Shape::Keys { followed, needs_one } => (&followed[..], *needs_one),
-            _ => {
+            Shape::Undecided(_) | Shape::NewRows(_) | Shape::Alternatives(_) => {
+                return Err(Refusal::not_understood("policy"));
+            }
+            Shape::Chains => {
                 let chains = constraint.chains.iter().map(|chain| compiler.chain(self.rows, chain, row, true));
                 return chains.collect::<Refusable<_>>().map(Expr::any);
             }
