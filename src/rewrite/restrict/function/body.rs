@@ -43,7 +43,7 @@ impl Body {
     pub fn parameters(&self, catalog: &Catalog, function: &Function) -> Vec<(String, Oid)> {
         // PL/pgSQL numbers the outputs too, and lets a variable of any type take a parameter's name.
         let is_sure = |name: &str| match &self.variables {
-            Some(variables) => function.outputs.is_empty() && !variables.may_hide(name),
+            Some(variables) => function.outputs.is_empty() && !variables.may_hide(&function.name, name),
             None => function.language == "sql",
         };
         let known = |name, oid| if is_sure(name) && !catalog.is_polymorphic(oid) { oid } else { OPAQUE };

@@ -10,8 +10,8 @@ use std::collections::{HashMap, HashSet};
 
 use self::body::Body;
 use crate::access::{Command, Rights, is_readable_catalog};
-use crate::catalog::types::OPAQUE;
-use crate::catalog::{Catalog, Coercion, FIRST_USER_OID, Function, Oid, Relation, SearchPath, TypeKind};
+use crate::catalog::types::{JSON, OPAQUE, RECORD};
+use crate::catalog::{Cast, Catalog, Coercion, FIRST_USER_OID, Function, Oid, Relation, SearchPath, TypeKind};
 use crate::rewrite::anchor::Anchors;
 use crate::rewrite::bind::{Context, Demand, Need, Origin, Overload, Overloads};
 use crate::rewrite::budget::Budget;
@@ -148,21 +148,10 @@ impl<'a> Judge<'a> {
             }
             // PostgreSQL applies an implicit cast wherever it fits, with nothing in the statement to show it. So a type
             // that has one whose function may not run can only be selected, not computed with.
-            Need::Casts(type_oid) => {
-                catalog.custom_casts().iter().filter(|cast| cast.context != b'e').try_for_each(|cast| {
-                    let own = if cast.source < FIRST_USER_OID && cast.target >= FIRST_USER_OID {
-                        cast.target
-                    } else {
-                        cast.source
-                    };
-                    match cast.coercion {
-                        Coercion::Function(oid) if catalog.holds(*type_oid, &mut |found| found.oid == own) => {
-                            callable(oid)
-                        }
-                        _ => Ok(()),
-                    }
-                })
-            }
+            Need::Casts(type_oid) => catalog.custom_casts().iter().try_for_each(|cast| match cast.coercion {
+                Coercion::Function(oid) if applies_unseen(catalog, cast, *type_oid) => callable(oid),
+                _ => Ok(()),
+            }),
             Need::Checks(OPAQUE) => catalog.domains().try_for_each(|domain| self.inspect_domain(domain, rule)),
             Need::Checks(type_oid) => {
                 let mut held = Vec::new();
@@ -405,4 +394,15 @@ impl<'a> Judge<'a> {
             }),
         }
     }
+}
+
+/// Whether `cast` can run on a value of this type although no statement names it.
+fn applies_unseen(catalog: &Catalog, cast: &Cast, type_oid: Oid) -> bool {
+    let holds = |wanted| catalog.holds(type_oid, &mut |found| found.oid == wanted);
+    // `to_json` and all that builds JSON use even an explicit cast to `json`, on each field of a row too.
+    if cast.target == JSON && cast.source >= FIRST_USER_OID {
+        return type_oid == OPAQUE || holds(RECORD) || holds(cast.source);
+    }
+    let own = if cast.source < FIRST_USER_OID && cast.target >= FIRST_USER_OID { cast.target } else { cast.source };
+    cast.context != b'e' && holds(own)
 }

@@ -23,10 +23,11 @@ pub struct Variables {
 }
 
 impl Variables {
-    /// Whether a parameter's name can mean something else.
-    pub fn may_hide(&self, name: &str) -> bool {
+    /// Whether `name` or `function.name` can mean something other than the parameter.
+    pub fn may_hide(&self, function: &str, name: &str) -> bool {
         self.words.contains("alias")
             || self.words.contains("variable_conflict")
+            || self.names.iter().any(|known| known == function)
             || self.names.iter().filter(|known| *known == name).count() > 1
     }
 }
