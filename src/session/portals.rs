@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::enforce::aside;
+use super::names::Portal;
 use super::settings::is_control;
 use super::{Session, Step};
 use crate::rewrite::{Action, Enforced, Refusal};
-use crate::sql::{Kind, parse_statement};
+use crate::sql::{Kind, literal, parse_statement};
 
 /// What a statement does with a cursor's name.
 pub enum CursorUse {
@@ -65,6 +66,16 @@ impl Session {
         }
     }
 
+    /// Whether `statement` fetches from a portal whose rows are only there to be checked.
+    pub(super) async fn fetches_hidden_rows(&mut self, statement: &Enforced) -> Step<bool> {
+        let hides_rows = |portal: &Portal| portal.statement.effects().hides_rows;
+        if !self.may_name_portal(statement) || !self.names.portals.values().any(hides_rows) {
+            return Ok(false);
+        }
+        let found = Box::pin(self.cursor_use(statement)).await?;
+        Ok(matches!(found, Some(CursorUse::Runs(name)) if self.names.portals.get(&name).is_some_and(hides_rows)))
+    }
+
     /// FETCH and MOVE run a portal's statement without an Execute. So that goes on record here, and must be one after
     /// which the session has nothing to do.
     pub(super) async fn before_fetch(&mut self, name: &str) -> Step {
@@ -76,6 +87,12 @@ impl Session {
             && !(effects.flushes_constructs || effects.hides_rows || self.may_name_portal(&statement));
         if is_plain {
             return self.admit(&statement, &statement).await;
+        }
+        // A chained commit, DISCARD ALL or a rollback to a savepoint may have dropped it, which the database then says.
+        let listed = format!("SELECT FROM pg_catalog.pg_cursors WHERE name OPERATOR(pg_catalog.=) {}", literal(name));
+        if self.ask(format!("SELECT EXISTS ({listed})")).await? == "false" {
+            self.free_portal(name);
+            return Ok(());
         }
         let message = format!("FETCH and MOVE cannot run portal \"{name}\"");
         Err(self.refuse(&Refusal::unsupported(message, "Run it with an Execute message.")).await)

@@ -163,7 +163,7 @@ impl Session {
     pub(super) async fn hides_rows(&mut self, statement: &Arc<Enforced>) -> Step<bool> {
         match &statement.effects().action {
             Action::Execute { name, .. } if self.settled(name).await?.is_none() => Ok(false),
-            _ => Ok(self.effective(statement).await?.1),
+            _ => Ok(self.effective(statement).await?.1 || self.fetches_hidden_rows(statement).await?),
         }
     }
 
@@ -205,7 +205,12 @@ impl Session {
             Action::Prepare { name, prepared, query } => drop(self.remember(name, prepared.clone(), query, None)),
             Action::CreateTemporary(name) => self.after_create(name).await?,
             Action::Deallocate(Some(name)) => drop(self.names.statements.remove(name)),
-            Action::Deallocate(None) | Action::DiscardAll => self.names.statements.retain(|name, _| name.is_empty()),
+            Action::Deallocate(None) => self.names.statements.retain(|name, _| name.is_empty()),
+            Action::DiscardAll => {
+                self.names.statements.retain(|name, _| name.is_empty());
+                // It has committed, so the proxy's next statements need not become part of the client's transaction.
+                self.queue.is_batch_open = false;
+            }
             Action::StagedCopy(staging) => {
                 self.send_own(staging.insert.clone(), true);
                 self.send_own(staging.drop.clone(), false);

@@ -104,6 +104,9 @@ fn agree([twin, got]: [Vec<Essence>; 2]) -> bool {
     twin.len() == got.len() && twin.iter().zip(&got).all(|pair| pair.0 == pair.1 || is_fetch(pair))
 }
 
+/// Beside the first few hundred, these have found faults.
+const SEEDS: [u64; 7] = [367, 739, 1524, 1703, 2121, 2424, 4658];
+
 #[test]
 fn generated_sequences_answer_as_postgresql_does() {
     let count = env::var("XDS_SEQUENCES").map_or(300, |count| count.parse().unwrap());
@@ -113,7 +116,7 @@ fn generated_sequences_answer_as_postgresql_does() {
     let both = |messages: &[Message]| [databases.twin("ann"), proxy.connect("ann")].map(|it| replies(it, messages));
     let differs = |messages: &[Message]| is_safe(messages, version) && !agree(both(messages));
     let mut faults = Vec::new();
-    for seed in 0..count {
+    for seed in (0..count).chain(SEEDS.into_iter().filter(|&seed| seed >= count)) {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let mut messages = Vec::new();
         while messages.len() < 16 {

@@ -50,6 +50,7 @@ const STATEMENTS: &[(&str, &str)] = &[
         "ann",
         "SELECT id FROM memo WHERE id = 1
         SELECT count(*) FROM sales_line
+        SELECT pg_cancel_backend(pid), pg_terminate_backend(pid, 1) FROM pg_stat_activity
         SELECT * FROM cust_trans WHERE 1 / amount > 0
         SELECT ref FROM cust_trans_2025 WHERE ref ~ 'a'
         SELECT md5(ref) FROM cust_document
@@ -163,6 +164,7 @@ const MUTATIONS: &[(&str, Mutation, usize)] = &[
     ("a mask is bypassed", bypass_mask, 100),
     ("a veil is removed", remove_veil, 30),
     ("the settings are not worked out first", remove_gate, 8),
+    ("any process can be signalled", open_signal, 4),
 ];
 
 /// The texts of the rules on one statement's tables, by their shapes.
@@ -363,12 +365,33 @@ fn bypass_mask(rules: &Rules, node: &Node) -> Vec<Node> {
 fn remove_veil(rules: &Rules, node: &Node) -> Vec<Node> {
     let Some(Kind::CoalesceExpr(veil)) = &node.node else { return Vec::new() };
     match &veil.args[..] {
+        // The guard of a signal, which is no veil, works on text.
+        [_, other] if matches!(other.node, Some(Kind::TypeCast(_))) && shape(other) != shape(&veil.args[0]) => {
+            Vec::new()
+        }
+        [_, other] if matches!(tree::constant(other), Some(Val::Sval(_))) => Vec::new(),
         // A mask has no statistics.
         [veiled, _] if !rules.masks.contains_key(&shape(veiled)) => {
             vec![veiled.clone(), build::coalesce(vec![veiled.clone(), build::null()])]
         }
         _ => Vec::new(),
     }
+}
+
+/// Without the guard, and with one that has a list of the client's.
+fn open_signal(_: &Rules, node: &Node) -> Vec<Node> {
+    let Some(Kind::FuncCall(call)) = node.node.as_ref() else { return Vec::new() };
+    if !tree::words(&call.funcname).iter().any(|name| name.ends_with("_backend")) {
+        return Vec::new();
+    }
+    let mut with_other_list = node.clone();
+    walk(&mut with_other_list, &mut |part| {
+        if matches!(tree::constant(part), Some(Val::Sval(text)) if text.sval.ends_with("processes")) {
+            *part = build::text(r#"{"1": 1}"#);
+        }
+    });
+    let args = vec![build::integer(1)];
+    vec![with_other_list, build::node(Kind::FuncCall(ast::FuncCall { args, ..(**call).clone() }.into()))]
 }
 
 fn remove_gate(_: &Rules, node: &Node) -> Vec<Node> {
