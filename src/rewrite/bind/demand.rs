@@ -28,6 +28,8 @@ pub enum Need<'a> {
     Grant(&'a Relation, Command),
     /// A value of this type is computed with, so any implicit cast of the type may run.
     Casts(Oid),
+    /// JSON is built from a value of this type. That runs even an explicit cast to `json`, on each field of a row too.
+    CastsToJson(Oid),
     /// A value of this type is made, which runs the constraints of its domains. `OPAQUE` stands for any type.
     Checks(Oid),
     /// `value.name`, which calls a function or casts to a type if the value has no such field.
@@ -71,6 +73,12 @@ impl<'a> Demands<'a> {
     pub fn computes_with(&mut self, catalog: &Catalog, type_oid: Oid) {
         if !catalog.custom_casts().is_empty() && !self.in_default && self.types.insert((false, type_oid)) {
             self.add(Need::Casts(type_oid));
+        }
+    }
+
+    pub fn builds_json(&mut self, catalog: &Catalog, type_oid: Oid) {
+        if !catalog.custom_casts().is_empty() {
+            self.add(Need::CastsToJson(type_oid));
         }
     }
 

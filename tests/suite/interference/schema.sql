@@ -65,10 +65,17 @@ CREATE FUNCTION positives(text) RETURNS SETOF int LANGUAGE sql STABLE AS 'SELECT
 CREATE FUNCTION is_known(text) RETURNS boolean LANGUAGE sql STABLE AS
     'SELECT $1 IS NULL OR EXISTS (SELECT FROM public.note WHERE title = $1)';
 CREATE DOMAIN known AS text CHECK (is_known(VALUE));
+CREATE TYPE mood AS ENUM ('calm');
+CREATE FUNCTION mood_json(mood) RETURNS json LANGUAGE sql AS 'SELECT to_json(max(title)) FROM public.note';
+CREATE CAST (mood AS json) WITH FUNCTION mood_json;
 CREATE TABLE link (one known, many known[]);
 INSERT INTO link DEFAULT VALUES;
 
 CREATE SEQUENCE ticks;
+
+-- It needs no grant.
+CREATE FUNCTION is_plain(word text) RETURNS boolean LANGUAGE plpgsql IMMUTABLE COST 0.0001 AS
+    $$ BEGIN IF word LIKE 'S%' THEN RAISE 'saw %', left(word, 20); END IF; RETURN true; END $$;
 
 -- The planner runs the cheapest condition first.
 CREATE FUNCTION tell(text) RETURNS boolean LANGUAGE plpgsql STABLE COST 0.0001 AS

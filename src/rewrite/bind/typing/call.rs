@@ -2,7 +2,7 @@
 
 use super::{Typed, Typing};
 use crate::catalog::types::{OPAQUE, RECORD, UNKNOWN};
-use crate::catalog::{Candidate, Function, FunctionKind, Oid, Volatility};
+use crate::catalog::{Candidate, Catalog, Function, FunctionKind, Oid, Volatility};
 use crate::rewrite::bind::{Attribute, Context, Expr, Need, Origin, Overload, Overloads};
 use crate::rewrite::{Refusable, Refusal};
 use crate::sql::{Kind, ast, build, tree};
@@ -61,6 +61,9 @@ impl<'a> Typing<'a> {
         if best.iter().any(|candidate| fills_a_row(candidate.function)) {
             self.demands.makes(result);
         }
+        if best.iter().any(|candidate| builds_json(catalog, candidate.function)) {
+            types.iter().for_each(|&type_oid| self.demands.builds_json(catalog, type_oid));
+        }
         if best.iter().any(|candidate| candidate.function.name.starts_with("pg_input_")) {
             // These take the type by its name.
             self.demands.makes(OPAQUE);
@@ -113,6 +116,13 @@ impl<'a> Typing<'a> {
         let may_pin = call.funcname.len() == 1;
         Ok(self.demands.add(Need::Overloads(Overloads { all, chosen, ruled_out, may_pin })))
     }
+}
+
+/// Whether it turns a value of any type into JSON, as `to_json` does.
+pub(super) fn builds_json(catalog: &Catalog, function: &Function) -> bool {
+    let is_open =
+        |(_, oid): &(String, Oid)| catalog.takes_anything(*oid) || catalog.is_polymorphic(*oid) || *oid == RECORD;
+    function.is_compiled() && function.name.contains("json") && function.parameters.iter().any(is_open)
 }
 
 /// Whether it makes the fields of a row from text, as `json_populate_record` does.

@@ -271,6 +271,7 @@ impl<'a> Typing<'a> {
         const KEYWORDS: &str = "json json_array json_arrayagg json_exists json_object json_objectagg json_query \
                                 json_scalar json_serialize json_value";
         let catalog = self.context.catalog;
+        self.demands.builds_json(catalog, OPAQUE);
         if catalog.server.version < 170_000 {
             for function in KEYWORDS.split(' ').flat_map(|name| catalog.functions_named(name)) {
                 self.demands.add(Need::Function(function.oid));

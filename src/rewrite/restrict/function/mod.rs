@@ -152,6 +152,16 @@ impl<'a> Judge<'a> {
                 Coercion::Function(oid) if applies_unseen(catalog, cast, *type_oid) => callable(oid),
                 _ => Ok(()),
             }),
+            Need::CastsToJson(type_oid) => {
+                let holds = |wanted| catalog.holds(*type_oid, &mut |found| [wanted, RECORD].contains(&found.oid));
+                let to_json = catalog.custom_casts().iter().filter(|cast| cast.target == JSON);
+                to_json.filter(|cast| *type_oid == OPAQUE || holds(cast.source)).try_for_each(|cast| {
+                    match cast.coercion {
+                        Coercion::Function(oid) => callable(oid),
+                        _ => Ok(()),
+                    }
+                })
+            }
             Need::Checks(OPAQUE) => catalog.domains().try_for_each(|domain| self.inspect_domain(domain, rule)),
             Need::Checks(type_oid) => {
                 let mut held = Vec::new();
@@ -165,6 +175,9 @@ impl<'a> Judge<'a> {
                 let takes_one =
                     |function: &&Function| (1..=function.defaults.1 + 1).contains(&function.parameters.len());
                 catalog.functions_named(name).filter(takes_one).try_for_each(|it| self.require_callable(it, rule))?;
+                if name.contains("json") && catalog.functions_named(name).any(|it| takes_one(&it)) {
+                    self.require(&Need::CastsToJson(OPAQUE), rule)?;
+                }
                 catalog.types_named(name).try_for_each(|found| self.require(&Need::Checks(found.oid), rule))
             }
         }
@@ -399,10 +412,6 @@ impl<'a> Judge<'a> {
 /// Whether `cast` can run on a value of this type although no statement names it.
 fn applies_unseen(catalog: &Catalog, cast: &Cast, type_oid: Oid) -> bool {
     let holds = |wanted| catalog.holds(type_oid, &mut |found| found.oid == wanted);
-    // `to_json` and all that builds JSON use even an explicit cast to `json`, on each field of a row too.
-    if cast.target == JSON && cast.source >= FIRST_USER_OID {
-        return type_oid == OPAQUE || holds(RECORD) || holds(cast.source);
-    }
     let own = if cast.source < FIRST_USER_OID && cast.target >= FIRST_USER_OID { cast.target } else { cast.source };
     cast.context != b'e' && holds(own)
 }
