@@ -66,7 +66,7 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, tokens: &Token
                 Sent::Tree => Ok(!is_administrator || Setting::named(&set.name).is_some()),
                 Sent::Text => Ok(false),
                 Sent::Query(query) => {
-                    (*tree, pipeline.effects.hides_rows) = (query, true);
+                    (*tree, pipeline.effects.hides_rows) = (build::statement(*query), true);
                     pipeline.run(tree).map(|_| true)
                 }
             };

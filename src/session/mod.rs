@@ -10,6 +10,7 @@ mod audit_log;
 mod cancel;
 mod connections;
 mod constructs;
+mod defaults;
 mod enforce;
 mod extended;
 mod login;

@@ -36,7 +36,7 @@ pub enum Sent {
     /// The client's text, with any value. The session judges the result.
     Text,
     /// This query, whose row the client does not get.
-    Query(Node),
+    Query(Box<ast::SelectStmt>),
 }
 
 impl Setter<'_> {
@@ -91,7 +91,7 @@ impl Setter<'_> {
     fn set_token(&mut self, set: &ast::VariableSetStmt, value: Node) -> Sent {
         self.effects.tag = Some(if set.kind() == VariableSetKind::VarReset { "RESET" } else { "SET" });
         let call = build::call("set_config", vec![build::text(TOKEN), value, build::boolean(set.is_local)]);
-        Sent::Query(build::statement(build::select(vec![build::target(call, "")], Vec::new(), Vec::new())))
+        Sent::Query(build::select(vec![build::target(call, "")], Vec::new(), Vec::new()).into())
     }
 
     pub fn set_config(&mut self, call: &mut ast::FuncCall) -> Refusable<()> {
