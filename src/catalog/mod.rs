@@ -341,6 +341,11 @@ impl Function {
         matches!(self.language.as_str(), "c" | "internal")
     }
 
+    /// Whether the names in its body are looked up through its caller's `search_path`.
+    pub(crate) fn follows_path(&self) -> bool {
+        !self.is_built_in() && !self.is_compiled() && self.search_path.is_none()
+    }
+
     /// The body in `source`. The server prints it last, between dollar quotes, unless it is in the standard's form.
     pub(crate) fn body(&self) -> &str {
         let quoted = self.source.split_once("\nAS $").and_then(|(_, rest)| rest.split_once('$'));

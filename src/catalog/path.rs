@@ -36,6 +36,11 @@ impl SearchPath {
         Self(schemas)
     }
 
+    /// As a value of that setting.
+    pub(crate) fn setting(&self) -> String {
+        Vec::from_iter(self.0.iter().map(|name| crate::sql::identifier(name))).join(",")
+    }
+
     /// The place of `schema` in the search for a name that is written with `qualifier`.
     pub fn rank(&self, qualifier: Option<&str>, schema: &str) -> Option<usize> {
         match qualifier {

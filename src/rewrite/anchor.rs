@@ -48,6 +48,11 @@ impl Anchors {
         self.functions.extend((!function.is_built_in() && !function.is_compiled()).then_some(function.oid));
     }
 
+    /// Whether the statement uses no table and no function of the database's own.
+    pub fn is_empty(&self) -> bool {
+        self.relations.is_empty() && self.functions.is_empty()
+    }
+
     pub fn attach(&self, catalog: &Catalog, statement: &mut Node) {
         for (test, is_folded) in self.tests(catalog) {
             sites(statement, is_folded, &mut |site| match site {

@@ -8,8 +8,8 @@ use super::rule::{FileSupplier, Rulebook};
 use super::spell::Speller;
 use super::statement::unprintable;
 use super::{Enforced, Environment, Failure, Question, Refusal, blank};
-use crate::catalog::Oid;
 use crate::catalog::formats::EXACT_FORMATS;
+use crate::catalog::{Oid, SearchPath};
 use crate::sql::{Layout, literal, print};
 
 /// The `PerSession` constructs that a connection has filled.
@@ -40,7 +40,10 @@ impl FillPlan {
         let bound = FileSupplier::new(&rulebook).query(&construct.query, false)?;
         rulebook.require_filled()?;
         let query = Speller::new(&bound.sources).statement(&bound.statement);
-        let formats = environment.rights.rules.catalog.default_formats().clone();
+        let catalog = &environment.rights.rules.catalog;
+        // The functions that it calls may have no path of their own.
+        let mut formats = catalog.default_formats().clone();
+        formats.insert("search_path".into(), SearchPath::of_author(catalog).setting());
         let (query, _) = blank::fill(print(query, Layout::Compact).map_err(unprintable)?.text, environment);
         Ok(Self { name: name.into(), formats, query, questions: rulebook.questions.take() })
     }

@@ -68,6 +68,7 @@ pub fn copy(pipeline: &mut Pipeline, copy: &mut ast::CopyStmt) -> Refusable<()> 
         columns: shown,
     };
     where_clause.iter_mut().try_for_each(|condition| pipeline.run_on_copied(condition, &row))?;
+    dispatch::require_steady_settings(pipeline, "the WHERE of a COPY")?;
     if is_checked {
         if options
             .iter()

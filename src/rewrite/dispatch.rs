@@ -58,6 +58,7 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, tokens: &Token
         }
         Kind::ExecuteStmt(execute) => {
             execute.params.iter_mut().try_for_each(|value| pipeline.run(value).map(drop))?;
+            require_steady_settings(pipeline, "the arguments of EXECUTE")?;
             pipeline.effects.action = Action::Execute { name: execute.name.clone(), explained: false };
             return Ok(true);
         }
@@ -115,6 +116,15 @@ pub(super) fn statement(pipeline: &mut Pipeline, tree: &mut Node, tokens: &Token
         _ => return Err(command::refusal(&command::name(tokens))),
     }
     Ok(!is_administrator)
+}
+
+/// PostgreSQL works `part` out first, and then reads the verified SQL under whatever settings it has left.
+pub(super) fn require_steady_settings(pipeline: &Pipeline, part: &str) -> Refusable<()> {
+    if pipeline.effects.touches.is_empty() || pipeline.environment.rights.is_administrator() {
+        return Ok(());
+    }
+    let message = format!("{part} cannot change a setting that xds depends on");
+    Err(Refusal::unsupported(message, "Set it in a statement of its own."))
 }
 
 /// What takes the place of a SHOW whose answer the proxy has.

@@ -40,6 +40,8 @@ pub struct Environment {
     pub(super) login: Arc<Rights>,
     pub(super) roster: Arc<Roster>,
     pub(super) path: SearchPath,
+    /// The same as the database holds it.
+    pub(super) path_setting: String,
     pub(super) generate_only: bool,
     pub(super) pinned_context: Option<String>,
     pub(super) fills: Fills,
@@ -116,14 +118,23 @@ impl Environment {
         let standings = both.map(|Identity { user: _, roles, withheld, context, sysadmin_mode }| {
             (roles, withheld, context, sysadmin_mode)
         });
-        let shared_digest =
-            digest((generation, standings, pinned, has_token, &path, settings.generate_only, &fills, faulty));
+        let shared_digest = digest((
+            generation,
+            standings,
+            pinned,
+            has_token,
+            &settings.search_path,
+            settings.generate_only,
+            &fills,
+            faulty,
+        ));
         let digest = digest((shared_digest, both.map(|it| &it.user), &attributes, &connections));
         Self {
             rights: Arc::new(rights),
             login: Arc::new(login),
             roster: roster.clone(),
             path,
+            path_setting: settings.search_path.clone(),
             generate_only: settings.generate_only,
             pinned_context: pinned.map(Into::into),
             fills,
@@ -136,6 +147,14 @@ impl Environment {
             fault,
             digest,
         }
+    }
+
+    /// Fails unless `xds.user_id` may have another value than it has.
+    pub(super) fn require_naming_users(&self) -> Result<(), Refusal> {
+        if self.has_token {
+            return Err(held_by_token());
+        }
+        Ok(self.login.require(CodePermission::RunAs, "acting for another user")?)
     }
 
     pub fn with_temporary(self, temporary: Arc<TemporaryTables>) -> Self {

@@ -88,6 +88,8 @@ fn objects(kind: &Kind, environment: &Environment) -> Option<(&'static str, Vec<
         }
         Kind::AlterTableStmt(it) if it.objtype() == ObjectType::ObjectTable => {
             let range = it.relation.as_ref()?;
+            let schema = Some(range.schemaname.as_str()).filter(|schema| !schema.is_empty());
+            environment.path.relation(&environment.rights.rules.catalog, schema, &range.relname)?;
             let columns = it.cmds.iter().map(|change| Object::column(change, range, environment));
             return Some(("ALTER TABLE", columns.collect::<Option<_>>()?));
         }

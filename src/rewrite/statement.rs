@@ -147,6 +147,10 @@ pub(super) fn draft<'a>(
     pipeline.admit_parameters()?;
     pipeline.notes.token_places = token::places(request.tokens.text).iter().map(|place| place.range.start).collect();
     let is_rewritten = dispatch::statement(&mut pipeline, &mut tree, request.tokens)?;
+    // A default or a function may read the name before the statement has set it back.
+    if pipeline.notes.may_forge_user && !pipeline.judge.anchors.borrow().is_empty() {
+        environment.require_naming_users()?;
+    }
     pipeline.rulebook.require_filled()?;
     if pipeline.judge.reach.get() == Reach::Unchecked {
         pipeline.effects.touches = Touched::ALL;

@@ -7,6 +7,7 @@ use super::{Attribute, Binder, Expr, Field, Group, Lock, Member, Need, Origin, Q
 use crate::access::Command;
 use crate::catalog::types::{INT4, INT8, OPAQUE, RECORD};
 use crate::catalog::{Collation, Relation};
+use crate::policy::TableName;
 use crate::rewrite::budget::VALUES_PER_EXPANSION;
 use crate::rewrite::{Refusable, Refusal};
 use crate::sql::ast::{self, JsonTableColumnType};
@@ -156,6 +157,12 @@ impl<'a> Binder<'a, '_> {
             Some(Supplied::Query(mut select)) => {
                 let query = self.within(self.origin(), |binder| binder.query(&mut select, &[], None))?;
                 let source = self.derived(&name, alias.as_ref(), (!query.is_open).then(|| query.columns.clone()));
+                if alias.is_none() && !range.schemaname.is_empty() && self.origin() == Origin::Client {
+                    // A column can be named with the schema too, which the text of a sub-select would not allow.
+                    let table = TableName { schema: range.schemaname.clone(), name: name.clone() };
+                    self.scope.level().items.last_mut().into_iter().for_each(|item| item.table = Some(table.clone()));
+                    self.needs_spelling = true;
+                }
                 *entry = build::subselect(*select, alias.or_else(|| build::alias(&name)), false);
                 Member::Query(source, query.into())
             }

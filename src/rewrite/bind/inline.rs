@@ -20,6 +20,8 @@ pub(super) struct Inlined<'a> {
     /// The type of each, if it is a row or has a name, and otherwise that of the only column.
     pub result: Oid,
     pub is_scalar: bool,
+    /// An argument reads a column.
+    varies: bool,
 }
 
 impl<'a> Binder<'a, '_> {
@@ -105,6 +107,7 @@ impl<'a> Binder<'a, '_> {
         let function = routine.function;
         self.typing.demands.add(Need::Inlined(function));
         self.needs_spelling = true;
+        let varies = given.iter().flatten().any(|argument| argument.holds(&mut |part| part.column().is_some()));
         let mut from = self.passing(&mut routine, given)?;
         let arguments = from.sources().first().copied().unwrap_or_default();
 
@@ -129,7 +132,7 @@ impl<'a> Binder<'a, '_> {
         if !function.returns_set {
             rows.limit = Limit { count: Some(Expr::closed(build::integer(1), INT4)), ..Limit::default() };
         }
-        Ok(Inlined { function, rows, result, is_scalar })
+        Ok(Inlined { function, rows, result, is_scalar, varies })
     }
 
     /// One row of the arguments, or none if the function is not to be called with them.
@@ -200,13 +203,16 @@ impl<'a> Binder<'a, '_> {
     }
 
     /// The call as an expression.
-    pub(super) fn value_of(&mut self, Inlined { function, rows, result, is_scalar }: Inlined) -> Refusable<Expr> {
+    pub(super) fn value_of(
+        &mut self,
+        Inlined { function, rows, result, is_scalar, varies }: Inlined,
+    ) -> Refusable<Expr> {
         let catalog = self.sources.catalog;
         let refusal = |why: &str| {
             let message = format!("xds cannot apply the rules inside the function {} here: {why}", function.name);
             Err(Refusal::unsupported(message, "Call it in FROM."))
         };
-        if rows.is_volatile && function.parameters.is_empty() {
+        if rows.is_volatile && !varies && self.scope.in_sight().any(|(_, items)| !items.is_empty()) {
             return refusal("as a sub-select it would run once, and not for each row");
         }
         if function.returns_set && catalog.element(result).is_some() {
@@ -217,7 +223,8 @@ impl<'a> Binder<'a, '_> {
         let query = self.sources.select(vec![(function.name.clone(), value)], Group::of(member));
         let collation = query.columns.first().map_or(Collation::None, |column| column.collation);
         if !function.returns_set {
-            return Ok(Expr { collation, ..Expr::sublink(SubLinkType::ExprSublink, query) });
+            // Bare, it would be taken for the query of an ANY or an IN around it.
+            return Ok(Expr { collation, ..Expr::coalesce(vec![Expr::sublink(SubLinkType::ExprSublink, query)]) });
         }
         self.scope.level().traits.returns_sets = true;
         let all = Expr { type_oid: catalog.array_of(result), ..Expr::sublink(SubLinkType::ArraySublink, query) };
@@ -236,7 +243,7 @@ impl<'a> Binder<'a, '_> {
 
     /// The call as an entry of FROM. A function that returns no set gives exactly one row.
     pub(super) fn entry_of(&mut self, inlined: Inlined, alias: Option<&ast::Alias>) -> Member {
-        let Inlined { function, mut rows, result, is_scalar } = inlined;
+        let Inlined { function, mut rows, result, is_scalar, varies: _ } = inlined;
         let name = alias.map_or(&function.name, |alias| &alias.aliasname);
         if !function.returns_set {
             let columns = rows.columns.clone();

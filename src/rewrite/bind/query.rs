@@ -260,6 +260,9 @@ impl Binder<'_, '_> {
                 self.typing.unify(vec![&mut Expr { type_oid: column.type_oid, ..Expr::default() }, &mut output.value]);
             }
         }
+        if self.origin() == Origin::Files {
+            [&mut left, &mut right].into_iter().for_each(|side| read_as(side, &columns));
+        }
         // ORDER BY can only name the columns of the result.
         let output = |it: &Attribute| {
             let value = Expr { type_oid: it.type_oid, collation: it.collation, ..Expr::default() };
@@ -479,4 +482,14 @@ fn any_value(value: Expr, depth: usize) -> Expr {
     let first = Expr::closed(build::node(Kind::AIndices(first.into())), OPAQUE);
     let shell = ast::AIndirection { arg: Some(Box::default()), indirection: vec![Node::default()] };
     Expr::syntax(build::node(Kind::AIndirection(shell.into())), vec![all, first], type_oid)
+}
+
+/// Notes that PostgreSQL brings the values of a branch to the types of `columns`.
+fn read_as(branch: &mut Query, columns: &[Attribute]) {
+    let note = |(value, column): (&mut Expr, &Attribute)| value.role.read_as = Some(column.type_oid);
+    match &mut branch.body {
+        Body::Select(select) => select.outputs.iter_mut().map(|output| &mut output.value).zip(columns).for_each(note),
+        Body::Values(rows) => rows.iter_mut().flat_map(|row| row.iter_mut().zip(columns)).for_each(note),
+        Body::Set { sides, .. } => sides.iter_mut().for_each(|side| read_as(side, columns)),
+    }
 }

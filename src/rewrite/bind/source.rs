@@ -142,6 +142,17 @@ impl<'a> Sources<'a> {
         Expr { collation, ..Expr::syntax(shell, vec![value], type_oid) }
     }
 
+    /// `value COLLATE collation`
+    pub fn collated(&self, value: Expr, collation: Collation) -> Expr {
+        let (schema, name) = match self.catalog.collation_name(collation) {
+            _ if collation == Collation::None => return value,
+            Some(found) => (found.schema.as_str(), found.name.as_str()),
+            None => ("pg_catalog", "default"),
+        };
+        let type_oid = value.type_oid;
+        Expr { collation, ..Expr::syntax(build::collate(Node::default(), schema, name), vec![value], type_oid) }
+    }
+
     pub fn cast_node(&self, value: Node, type_oid: Oid) -> Option<Node> {
         cast_node(self.catalog, value, type_oid)
     }

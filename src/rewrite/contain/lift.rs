@@ -111,14 +111,10 @@ pub fn stated_value(survey: &Survey, value: &Expr) -> Option<Value> {
 
 /// The value with its type and its collation written out, since `verify` works out neither for an unsafe expression.
 pub fn stated(survey: &Survey, value: Expr) -> Expr {
-    let (catalog, type_oid) = (survey.sources.catalog, survey.base(value.type_oid));
+    let type_oid = survey.base(value.type_oid);
     let typed = survey.sources.cast(value, type_oid);
-    let (schema, name) = match catalog.collation_name(typed.collation) {
-        _ if typed.collation == Collation::None => return typed,
-        Some(collation) => (collation.schema.as_str(), collation.name.as_str()),
-        None => ("pg_catalog", "default"),
-    };
-    Expr::syntax(build::collate(Node::default(), schema, name), vec![typed], type_oid)
+    let collation = typed.collation;
+    survey.sources.collated(typed, collation)
 }
 
 /// Whether its operands are evaluated whenever it is: a comparison, or a list or row in one.

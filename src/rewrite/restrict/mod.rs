@@ -226,10 +226,17 @@ impl<'a> Restrictor<'a, '_> {
             self.policies.extend(constraint.members().iter().map(|member| member.policy.clone()));
         }
         let rule = self.rulebook.predicate(relation, condition)?;
+        self.require_same_meaning(&rule)?;
         if rule.reads_child && self.sources.get(source).is_locked {
             return Err(needs_columns_of_child(relation));
         }
         self.rulebook.budget.expand(rule.size).map(|()| rule)
+    }
+
+    fn require_same_meaning(&self, rule: &Rule) -> Refusable<()> {
+        // Until a construct is filled, its query stands in the rule, and nothing is sent.
+        let mut followers = rule.path_followers.iter().filter(|_| self.rulebook.require_filled().is_ok());
+        followers.try_for_each(|function| function::require_same_meaning(self.rulebook.environment, function))
     }
 
     /// The rule for each denied field of the source, by its position.
@@ -237,7 +244,11 @@ impl<'a> Restrictor<'a, '_> {
         let Some(relation) = self.sources.get(source).relation else { return Ok(Vec::new()) };
         let positions = BTreeSet::from_iter(self.rights.trimmed(relation).iter().map(|trim| trim.position));
         self.hidden += positions.len();
-        positions.into_iter().map(|position| Ok((position, self.rulebook.mask(relation, position)?))).collect()
+        let mask = |position| {
+            let rule = self.rulebook.mask(relation, position)?;
+            self.require_same_meaning(&rule).map(|()| (position, rule))
+        };
+        positions.into_iter().map(mask).collect()
     }
 
     fn mask(&mut self, source: SourceId) -> Refusable<()> {

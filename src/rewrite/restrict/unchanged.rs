@@ -6,6 +6,7 @@ use crate::access::{Command, Condition, Restrictions};
 use crate::catalog::Relation;
 use crate::catalog::types::{BOOL, OPAQUE, RECORD, UNKNOWN};
 use crate::rewrite::bind::{Assignment, Body, Column, Destination, Expr, Field, Group, Insertion, Query, SourceId};
+use crate::rewrite::rule::Rule;
 use crate::rewrite::{Refusable, Refusal};
 use crate::sql::{Kind, Node, ast, build};
 
@@ -40,13 +41,14 @@ impl<'a> Restrictor<'a, '_> {
         &mut self,
         field: Kept<'a>,
         assignment: &mut Assignment,
+        assigned: &[&str],
     ) -> Refusable<Vec<(Condition<'a>, Check)>> {
         let (given, shown) =
             (std::mem::take(&mut assignment.value), self.sources.read(field.table, Field::At(field.position)));
         let is_same = self.is_same(&field, given.clone(), shown.clone());
         let stored = self.unmasked(field.table, field.position);
         self.changes += 1;
-        let rules = match field.rules {
+        let rules = match field.rules.clone() {
             Ok(rules) => rules,
             Err(refusal) => {
                 assignment.value = stored;
@@ -56,38 +58,27 @@ impl<'a> Restrictor<'a, '_> {
                 return Ok(Vec::new());
             }
         };
-        // RETURNING can work the value out again, unless that reads the row as it was, or as it was proposed.
-        let is_gone = |part: &Expr| {
-            part.column().is_some_and(|column| {
-                self.sources.get(column.source).relation.is_some_and(|it| it.oid == field.relation.oid)
-            })
-        };
-        let is_repeatable =
-            given.column() == shown.column() || !given.holds(&mut |part| is_gone(part)) && !given.has_query();
-        let mut check = |condition: &Condition<'a>, which| {
+        let mut old_row = Vec::new();
+        for condition in rules.filters.iter().chain(&rules.old_row_checks) {
             let rule = self.predicate(field.table, condition)?;
-            let (refusal, reads) =
-                (Check::refusal_for(self.rights, condition, field.relation, which), rule.reads.iter().cloned());
-            Ok::<_, Refusal>(Check {
-                test: Expr::rule(rule.id, field.table, BOOL),
-                refusal,
-                reads: Some(reads.collect()),
-            })
-        };
-        let old_row = rules.filters.iter().chain(&rules.old_row_checks).map(|it| check(it, "an existing"));
-        let old_row = old_row.collect::<Refusable<Vec<_>>>()?;
+            old_row.push(self.check_of_field(&field, condition, &rule, "an existing"));
+        }
         let mut new_row = Vec::new();
-        for condition in rules.new_row_checks {
-            let mut check = check(&condition, "new")?;
-            if is_repeatable {
-                check.test = Expr::any(vec![is_same.clone(), check.test]);
-            }
-            new_row.push((condition, check));
+        for condition in &rules.new_row_checks {
+            let name = field.relation.columns.get(field.position).map_or("", |column| &column.name);
+            self.predicate(field.table, condition)?;
+            let rule = self.rulebook.unless_unchanged(field.relation, condition, name, assigned)?;
+            new_row.push((condition.clone(), self.check_of_field(&field, condition, &rule, "new")));
         }
         let mut changed = self.sources.cast(given, self.sources.catalog.base(shown.type_oid));
         verdict(&old_row).into_iter().for_each(|verdict| carry(&mut changed, verdict));
         assignment.value = Expr::case(vec![(is_same, stored)], Some(changed));
         Ok(new_row)
+    }
+
+    fn check_of_field(&self, field: &Kept, condition: &Condition, rule: &Rule, which: &str) -> Check {
+        let (test, reads) = (Expr::rule(rule.id, field.table, BOOL), Some(rule.reads.iter().cloned().collect()));
+        Check { test, refusal: Check::refusal_for(self.rights, condition, field.relation, which), reads }
     }
 
     /// By its name, a column is not replaced by its mask.

@@ -131,14 +131,35 @@ impl<'a> Restrictor<'a, '_> {
         Err(Refusal::unsupported(message, "Write to its tables, or give it an INSTEAD OF trigger for this command."))
     }
 
+    /// Assigning to a part of a value reads the rest, and fails or not by what it finds there.
+    fn require_whole(&self, target: &Row, column: &Destination) -> Refusable<()> {
+        let sources = [target.table].into_iter().chain(target.views.iter().map(|view| view.source));
+        let is_denied = |(source, name): (SourceId, &String)| {
+            let relation = self.sources.get(source).relation;
+            relation
+                .is_some_and(|it| self.rights.trimmed(it).iter().any(|trim| Some(trim.position) == it.position(name)))
+        };
+        match sources.zip(&column.names).find(|&it| !column.steps.is_empty() && is_denied(it)) {
+            Some((_, name)) => Err(Refusal::denied(
+                format!("permission denied for field {name}: changing a part of it reads the rest"),
+                "Give it a whole value.",
+            )
+            .at(column.location)),
+            None => Ok(()),
+        }
+    }
+
     fn rules_of_update(&mut self, target: &Row, assignments: &mut [Assignment]) -> Refusable<Rules<'a>> {
         let (mut written, mut new_row) = (Vec::new(), Vec::new());
+        let all = assigned(assignments);
+        let all: Vec<_> = all.iter().filter_map(|names| Some(names.first()?.as_str())).collect();
         for assignment in assignments {
+            assignment.columns.iter().try_for_each(|column| self.require_whole(target, column))?;
             let is_plain = !assignment.is_list && !assignment.value.is_volatile && !is_default(&assignment.value);
             let mut names = assigned(std::slice::from_ref(assignment));
             let column = assignment.columns.first().filter(|_| is_plain);
             if let Some(field) = column.and_then(|column| self.kept(target.table, Command::Update, column)) {
-                new_row.extend(self.keep(field, assignment)?);
+                new_row.extend(self.keep(field, assignment, &all)?);
                 // The table's rules on the field are seen to, and those of the views above it are not.
                 names.iter_mut().filter_map(|names| names.first_mut()).for_each(String::clear);
             }

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use super::child::read_from_children;
 use super::formats::Pinner;
 use super::membership::membership;
-use super::{FileSupplier, Parent, Rows, Rule, Rulebook, Way};
+use super::{FileSupplier, Key, Parent, Rows, Rule, Rulebook, Way};
 use crate::access::{Condition, Constraint, Link, Periods, Shape, Step, Test};
 use crate::catalog::types::{BOOL, DATE, OPAQUE, RECORD, TIMESTAMP, TIMESTAMPTZ, UNKNOWN};
-use crate::catalog::{FIRST_USER_OID, ForeignKey, Oid, Relation};
+use crate::catalog::{FIRST_USER_OID, ForeignKey, Oid, Relation, Volatility};
 use crate::policy::{ConstrainedTable, Policy, ValidTimeState};
 use crate::rewrite::bind::{
     Binder, Body, Bound, Column, Expr, Field, Form, Group, Member, Need, Query, SourceId, Statement, Traits,
@@ -101,6 +101,12 @@ impl<'a, 's> Compiler<'a, 's> {
         let rows: Vec<_> = rows.iter().map(name).collect();
         let (value, traits) = self.binder.on_rows(&rows, |binder| binder.expression(&mut tree.clone()))?;
         require_one_row_at_a_time(traits).map(|()| value)
+    }
+
+    /// A test of the proxy's own on the row.
+    pub(super) fn on_written_row(&mut self, test: &Node) -> Refusable<Expr> {
+        self.parent = None;
+        Ok(self.binder.on_rows(&[(self.row, super::made::ROW)], |binder| binder.expression(&mut test.clone()))?.0)
     }
 
     fn constraint(&mut self, constraint: &Constraint, row: SourceId) -> Refusable<Expr> {
@@ -222,7 +228,13 @@ impl<'a, 's> Compiler<'a, 's> {
         for (position, (own, other)) in key.columns.iter().enumerate() {
             let (symbol, operator) =
                 catalog.key_operator(table.oid, key, position).ok_or_else(|| Refusal::not_understood("foreign key"))?;
-            let sides = [self.column(to, other)?, self.column(from, own)?];
+            let mut sides = [self.column(to, other)?, self.column(from, own)?];
+            let [referenced, referencing] = &mut sides;
+            // The key is compared under the collation of the referenced column.
+            let is_exact = catalog.is_deterministic(referenced.collation.meet(referencing.collation));
+            if referenced.collation != referencing.collation && !is_exact {
+                *referencing = self.binder.sources.collated(std::mem::take(referencing), referenced.collation);
+            }
             let types = sides.each_ref().map(|side| side.type_oid);
             let is_meant = |path| matches!(catalog.best_operators(path, &["="], &types)[..], [only] if std::ptr::eq(only, operator));
             if operator.schema == "pg_catalog" && is_meant(path) && is_meant(&self.rulebook.context(false).path) {
@@ -263,7 +275,10 @@ impl<'a, 's> Compiler<'a, 's> {
             let [a, b] = condition.equality()?;
             let types = [a.type_oid, b.type_oid];
             let operators = sources.catalog.best_operators(&self.rulebook.context(false).path, &["="], &types);
-            let is_built_in = matches!(operators[..], [only] if only.function < FIRST_USER_OID)
+            // The client's own join of the two would follow the client's time zone.
+            let is_steady =
+                |oid| sources.catalog.function(oid).is_some_and(|it| it.volatility == Volatility::Immutable);
+            let is_built_in = matches!(operators[..], [only] if only.function < FIRST_USER_OID && is_steady(only.function))
                 && types.iter().all(|&oid| sources.catalog.base(oid) < FIRST_USER_OID);
             name(a, row).zip(name(b, parent)).or(name(b, row).zip(name(a, parent))).filter(|_| is_built_in)
         };
@@ -371,6 +386,7 @@ impl<'a, 's> Compiler<'a, 's> {
             else {
                 return true;
             };
+            let role = part.role;
             let mut own = |name: &String| {
                 reads.insert(name.clone());
                 self.column(self.row, name).map_err(|refusal| fault = Some(refusal)).unwrap_or_default()
@@ -387,6 +403,7 @@ impl<'a, 's> Compiler<'a, 's> {
             if let Form::Column(_, at) = &mut part.form {
                 *at = location;
             }
+            part.role = role;
             false
         });
         let mut bound = self.binder.finish(Statement::Expression(value));
@@ -394,8 +411,7 @@ impl<'a, 's> Compiler<'a, 's> {
         bound.doubt.take().or(fault).map_or(Ok((bound, reads)), Err)
     }
 
-    /// `masked` is the position of the field whose mask `value` is.
-    pub(super) fn finish(mut self, mut value: Expr, masked: Option<usize>) -> Refusable<Rule<'a>> {
+    pub(super) fn finish(mut self, mut value: Expr, key: &Key) -> Refusable<Rule<'a>> {
         let (rulebook, relation, reads_child) =
             (self.rulebook, self.relation, read_from_children(&mut self.binder, self.row, &self.stand_ins, &mut value));
         let (row, mut parent, look_ups) = (self.row, self.parent.take(), std::mem::take(&mut self.look_ups));
@@ -405,12 +421,16 @@ impl<'a, 's> Compiler<'a, 's> {
         };
         let pinner = Pinner { sources: &sources, demands: &demands };
         pinner.pin(&mut value, &rulebook.environment.rights.rules.literals);
-        if !rulebook.for_display && !pinner.formats(&mut value).is_empty() {
-            parent = None;
-            value = match masked {
-                Some(position) => pinner.guarded_mask(value, sources.null_of(relation, position)),
-                None => pinner.guarded_condition(value, &mut rulebook.settings.borrow_mut()),
+        let (path, path_followers) = (&rulebook.environment.path_setting, pinner.path_followers(&mut value));
+        // The two sides of that test are printed alike, whatever the settings.
+        let is_steady =
+            matches!(key, Key::Shown(_)) || pinner.formats(&mut value).is_empty() && path_followers.is_empty();
+        if !rulebook.for_display && !is_steady {
+            value = match *key {
+                Key::Mask(_, position) => pinner.guarded_mask(value, sources.null_of(relation, position), path),
+                _ => pinner.guarded_condition(value, &mut rulebook.settings.borrow_mut(), path),
             };
+            parent = parent.filter(|_| value.sublink_kind().is_some());
         }
         // A function of the database's own may read any setting.
         let reads_settings = |demand: usize| match demands.get(demand).map(|demand| &demand.need) {
@@ -432,7 +452,19 @@ impl<'a, 's> Compiler<'a, 's> {
         });
         let can_join =
             value.holds(&mut |part| part.sublink_kind().is_some_and(|kind| kind != SubLinkType::ExprSublink));
-        Ok(Rule { id: 0, sources, row, value, for_one_row, reads, reads_child, can_join, parent, size: 0 })
+        Ok(Rule {
+            id: 0,
+            sources,
+            row,
+            value,
+            for_one_row,
+            reads,
+            path_followers,
+            reads_child,
+            can_join,
+            parent,
+            size: 0,
+        })
     }
 }
 

@@ -5,15 +5,16 @@
 
 use std::collections::BTreeSet;
 
-use super::settings::Settings;
+use super::settings::{Settings, can_be_taken, reads_settings};
 use super::zone::{DefaultZone, quoted};
 use crate::catalog::formats::{FLOAT_DIGITS, Formats, Literals, MONEY_LOCALE, TIME_ZONE};
-use crate::catalog::types::{BOOL, INTERVAL, RECORD, TEXT, TIMESTAMPTZ, TIMETZ, UNKNOWN};
+use crate::catalog::types::{BOOL, DATE, INTERVAL, RECORD, TEXT, TIME, TIMESTAMP, TIMESTAMPTZ, TIMETZ, UNKNOWN};
 use crate::catalog::{Catalog, Function, Oid, Volatility};
 use crate::rewrite::Refusal;
-use crate::rewrite::bind::{Demand, Expr, Need, Sources};
+use crate::rewrite::bind::{Demand, Expr, Form, Need, Sources};
+use crate::rewrite::spell::Speller;
 use crate::sql::ast::SqlValueFunctionOp;
-use crate::sql::{Kind, Node, build, literal};
+use crate::sql::{Kind, Node, build, literal, tree};
 
 pub struct Pinner<'s, 'a> {
     pub sources: &'s Sources<'a>,
@@ -76,24 +77,76 @@ impl<'a> Pinner<'_, 'a> {
         all
     }
 
-    /// A mask that fails unless the settings have their defaults. `null` only gives it the field's length and collation.
-    pub fn guarded_mask(&self, mut mask: Expr, null: Expr) -> Expr {
-        let required = |name| Expr::closed(has_default(self.sources.catalog, name).1, BOOL);
-        let tests = self.formats(&mut mask).into_iter().map(required).collect();
-        Expr::case(vec![(Expr::all(tests), mask)], Some(null))
+    /// The functions that `value` calls, and whose names follow the client's `search_path`.
+    pub fn path_followers(&self, value: &mut Expr) -> Vec<&'a Function> {
+        let mut all = Vec::new();
+        value.walk(&mut |part| {
+            all.extend(self.chosen(part).into_iter().filter(|function| function.follows_path()));
+            true
+        });
+        all
+    }
+
+    /// The settings that must keep their values while `value` is evaluated.
+    fn requirements(&self, value: &mut Expr, path: &str) -> Vec<(Expr, Node)> {
+        let formats = self.formats(value).into_iter().map(|name| has_default(self.sources.catalog, name));
+        formats.chain((!self.path_followers(value).is_empty()).then(|| has_path(path))).collect()
+    }
+
+    /// A mask that fails unless the settings have their defaults, and `search_path` is still `path`. `null` only gives
+    /// it the field's length and collation.
+    pub fn guarded_mask(&self, mut mask: Expr, null: Expr, path: &str) -> Expr {
+        let tests = self.requirements(&mut mask, path).into_iter().map(|(_, required)| Expr::closed(required, BOOL));
+        Expr::case(vec![(Expr::all(tests.collect()), mask)], Some(null))
     }
 
     /// A condition meets hidden rows, and an error would tell of them. So a statement that starts with another value of
     /// a setting fails before its first row, and one that meets it later, as a cursor can, gets no more rows.
-    pub(super) fn guarded_condition(&self, condition: Expr, settings: &mut Settings) -> Expr {
+    pub(super) fn guarded_condition(&self, mut condition: Expr, settings: &mut Settings, path: &str) -> Expr {
+        // A call that is worked out before the first row is tested there, and the condition keeps its index.
+        condition.walk(&mut |part| {
+            let is_early = matches!(part.kind(), Some(Kind::FuncCall(_)))
+                && self.chosen(part).iter().any(|function| function.follows_path())
+                && self.chosen(part).into_iter().all(reads_settings)
+                && self.formats(part).is_empty()
+                && can_be_taken(self.sources, part);
+            if is_early {
+                let (type_oid, collation) = (part.type_oid, part.collation);
+                let tested = Expr::case(vec![(Expr::closed(has_path(path).1, BOOL), std::mem::take(part))], None);
+                *part = Expr { type_oid, collation, ..settings.take(Speller::new(self.sources).expression(&tested)) };
+            }
+            !is_early
+        });
         let mut parts = Vec::new();
         condition.split_into(&mut parts);
         let guarded = |mut part: Expr| {
-            let both = self.formats(&mut part).into_iter().map(|name| has_default(self.sources.catalog, name));
+            let both = self.requirements(&mut part, path).into_iter();
             let tests: Vec<_> = both.flat_map(|(test, required)| [settings.take(required), test]).collect();
             if tests.is_empty() { part } else { Expr::case(vec![(Expr::all(tests), part)], Some(Expr::boolean(false))) }
         };
         Expr::all(parts.into_iter().map(guarded).collect())
+    }
+
+    /// Whether PostgreSQL may bring a local time among the operands of `part` into a zone, although nothing says so.
+    fn converts_unasked(&self, part: &Expr) -> bool {
+        let (catalog, mut types) = (self.sources.catalog, Vec::new());
+        part.operands().iter().for_each(|operand| held_types(operand, &mut types));
+        let count = |types: &[Oid], wanted: [Oid; 3]| {
+            types.iter().filter(|&&oid| catalog.holds(oid, &mut |found| wanted.contains(&found.oid))).count()
+        };
+        let (local, zoned) = ([DATE, TIMESTAMP, TIME], [TIMESTAMPTZ, TIMETZ, TIMETZ]);
+        let is_mixed = count(&types, local) > 0 && count(&types, zoned) > 0;
+        match part.kind() {
+            Some(Kind::FuncCall(_)) => self.chosen(part).iter().any(|function| {
+                let declared = Vec::from_iter(function.parameters.iter().map(|(_, oid)| *oid));
+                let unifies = declared.iter().filter(|&&oid| catalog.is_polymorphic(oid)).count() > 1;
+                is_mixed && unifies || count(&declared, zoned) > 0 && count(&types, local) > count(&declared, local)
+            }),
+            Some(Kind::AExpr(_) | Kind::CaseExpr(_) | Kind::CoalesceExpr(_) | Kind::MinMaxExpr(_)) => is_mixed,
+            Some(Kind::AArrayExpr(_)) => is_mixed,
+            Some(Kind::SubLink(_)) => is_mixed && part.operands().len() > 1,
+            _ => false,
+        }
     }
 
     fn formats_of_node(&self, part: &Expr) -> Formats {
@@ -104,13 +157,39 @@ impl<'a> Pinner<'_, 'a> {
             catalog.category(it.type_oid) == b'S'
                 || catalog.element(it.type_oid).is_some_and(|oid| catalog.category(oid) == b'S')
         };
+        let of_all = || {
+            let mut all = Formats::new();
+            part.holds(&mut |inner| {
+                all.extend(catalog.formats_of(inner.type_oid));
+                false
+            });
+            all
+        };
+        // `date(value)` is a cast too, if no function has that name.
+        let cast_to = match part.kind() {
+            Some(Kind::FuncCall(call)) => {
+                let passed = || part.operands().iter().map(|it| it.type_oid);
+                let is_exact = |it: &&Function| it.parameters.iter().map(|it| it.1).eq(passed());
+                let named = call.funcname.last().and_then(tree::word).and_then(|name| catalog.types_named(name).next());
+                named.filter(|_| !self.chosen(part).iter().any(is_exact)).map(|found| found.oid)
+            }
+            other => matches!(other, Some(Kind::TypeCast(_))).then_some(part.type_oid),
+        };
         match (part.kind(), part.operands()) {
             (Some(Kind::SqlvalueFunction(value)), _) => {
                 let is_local =
                     matches!(value.op(), SvfopCurrentTime | SvfopCurrentTimeN | SvfopLocaltimeN | SvfopLocaltimestampN);
                 is_local.then_some(TIME_ZONE).into_iter().collect()
             }
-            (Some(Kind::TypeCast(_)), [value]) if ![UNKNOWN, RECORD].contains(&value.type_oid) => {
+            _ if self.converts_unasked(part) => [TIME_ZONE].into(),
+            // Each field is converted, or printed.
+            (Some(Kind::TypeCast(_)), [value]) if value.type_oid == RECORD => {
+                let types = Vec::from_iter(value.operands().iter().map(|field| field.type_oid));
+                let fields = catalog.fields(part.type_oid).map(|all| Vec::from_iter(all.iter().map(|it| it.type_oid)));
+                if fields == Some(types) { Formats::new() } else { of_all() }
+            }
+            (_, [value]) if value.type_oid != UNKNOWN && cast_to.is_some() => {
+                let part = &Expr { type_oid: cast_to.unwrap_or_default(), ..Expr::default() };
                 let [from, to] = [value, part].map(|it| catalog.formats_of(it.type_oid));
                 if is_string(part) {
                     from
@@ -125,16 +204,20 @@ impl<'a> Pinner<'_, 'a> {
             }
             (
                 Some(
-                    Kind::XmlExpr(_) | Kind::JsonArrayConstructor(_) | Kind::JsonKeyValue(_) | Kind::JsonScalarExpr(_),
+                    Kind::XmlExpr(_)
+                    | Kind::JsonArrayAgg(_)
+                    | Kind::JsonArrayConstructor(_)
+                    | Kind::JsonArrayQueryConstructor(_)
+                    | Kind::JsonFuncExpr(_)
+                    | Kind::JsonKeyValue(_)
+                    | Kind::JsonScalarExpr(_),
                 ),
                 _,
-            ) => {
-                let mut all = Formats::new();
-                part.holds(&mut |inner| {
-                    all.extend(catalog.formats_of(inner.type_oid));
-                    false
-                });
-                all
+            ) => of_all(),
+            // These read text as values of the types that they list.
+            (Some(Kind::JsonTable(_) | Kind::RangeTableFunc(_)), _) => ["DateStyle", TIME_ZONE].into(),
+            _ if self.called(part).iter().any(|it| it.name.contains("json") && it.name.contains("_record")) => {
+                ["DateStyle", TIME_ZONE].into()
             }
             _ => {
                 let stable = self.called(part).into_iter().filter(|it| it.volatility == Volatility::Stable);
@@ -143,13 +226,39 @@ impl<'a> Pinner<'_, 'a> {
         }
     }
 
-    /// The built-in functions that `part` may call.
-    fn called(&self, part: &Expr) -> Vec<&'a Function> {
+    /// The functions that `part` may call.
+    fn chosen(&self, part: &Expr) -> Vec<&'a Function> {
         match part.role.demand.and_then(|demand| self.demands.get(demand)).map(|demand| &demand.need) {
-            Some(Need::Overloads(it)) => it.chosen.iter().map(|it| it.function).filter(|it| it.is_built_in()).collect(),
+            Some(Need::Overloads(it)) => it.chosen.iter().map(|it| it.function).collect(),
             _ => Vec::new(),
         }
     }
+
+    /// The built-in ones among them.
+    fn called(&self, part: &Expr) -> Vec<&'a Function> {
+        self.chosen(part).into_iter().filter(|it| it.is_built_in()).collect()
+    }
+}
+
+/// The type of `value`, or the types of what it only gathers, as a list, a row or a sub-select does.
+fn held_types(value: &Expr, types: &mut Vec<Oid>) {
+    match (&value.form, value.kind()) {
+        (Form::Query(query), _) => types.extend(query.columns.iter().map(|column| column.type_oid)),
+        (_, Some(Kind::List(_) | Kind::RowExpr(_) | Kind::CaseWhen(_))) => {
+            value.operands().iter().for_each(|operand| held_types(operand, types))
+        }
+        _ => types.push(value.type_oid),
+    }
+}
+
+/// The test that `search_path` is what it was when the statement was rewritten, and the same as one that fails.
+fn has_path(path: &str) -> (Expr, Node) {
+    let test =
+        build::built_in(build::call("current_setting", vec![build::text("search_path")]), "=", build::text(path));
+    let message =
+        "a rule that applies to this statement calls a function that depends on search_path, which has changed";
+    let refusal = Refusal::denied(message, "Run the statement again, or give the function `SET search_path`.");
+    (Expr::closed(test.clone(), BOOL), build::case(vec![(test, build::boolean(true))], Some(refusal.raised())))
 }
 
 /// The settings that a stable built-in function reads. `printed` are those for the text of its arguments.

@@ -6,6 +6,7 @@ mod child;
 mod compile;
 mod followed;
 mod formats;
+mod made;
 mod membership;
 mod settings;
 mod supply;
@@ -26,7 +27,7 @@ use super::budget::Budget;
 use super::spell::{RuleText, Speller};
 use super::{Environment, Failure, Refusable, Refusal};
 use crate::access::{Condition, Constraint, Shape, Test};
-use crate::catalog::{Oid, Relation, SearchPath};
+use crate::catalog::{Function, Oid, Relation, SearchPath};
 use crate::policy::{Model, Policy, Sql};
 use crate::sql::{Node, ast};
 use settings::Settings;
@@ -51,6 +52,7 @@ enum Key<'a> {
     Condition(Oid, Condition<'a>, Vec<Oid>),
     Mask(Oid, usize),
     Shown(Oid),
+    Unchanged(Oid, Condition<'a>, String),
 }
 
 pub struct Rule<'a> {
@@ -64,6 +66,8 @@ pub struct Rule<'a> {
     for_one_row: Expr,
     /// The row's columns that it depends on.
     pub reads: BTreeSet<String>,
+    /// The functions in it whose names follow the client's `search_path`.
+    pub path_followers: Vec<&'a Function>,
     /// It finds the row again in a child table. That fails for a row that has changed since the statement began.
     pub reads_child: bool,
     /// It has a sub-select of which the planner may make a join.
@@ -147,15 +151,28 @@ impl<'a> Rulebook<'a> {
         self.compiled(Key::Mask(relation.oid, position), relation, |compiler| compiler.mask(position))
     }
 
-    /// The test that a row of a trusted view is like one that the view shows. A write cannot put its target behind a
-    /// fence, and the planner may test a condition on the view before the view's own.
+    /// The predicate on a trusted view that is written: that the view shows the row.
     pub fn shown(&self, view: &'a Relation) -> Refusable<Rc<Rule<'a>>> {
-        let (name, row) = (&view.name, crate::sql::identifier(&view.name.name));
-        let test = crate::sql::parse_expression(&format!(
-            "pg_catalog.record_send({row}.*) IN (SELECT pg_catalog.record_send(shown.*) FROM (SELECT * FROM {name} OFFSET 0) shown)"
-        ));
-        let test = test.map_err(|_| Refusal::not_understood("view"))?;
-        self.compiled(Key::Shown(view.oid), view, |compiler| compiler.on_rows(&test, &[compiler.row]))
+        let test = made::is_shown(&self.environment.rights.rules.catalog, view)?;
+        self.compiled(Key::Shown(view.oid), view, |compiler| compiler.on_written_row(&test))
+    }
+
+    /// The check of a new row by the `condition` of a grant on `field`, which a row passes too if that is unchanged.
+    /// Only a key that is not `assigned` can find the row as it was.
+    pub fn unless_unchanged(
+        &self,
+        relation: &'a Relation,
+        condition: &Condition<'a>,
+        field: &str,
+        assigned: &[&str],
+    ) -> Refusable<Rc<Rule<'a>>> {
+        let keeps_key = relation.primary_key.iter().all(|name| !assigned.contains(&name.as_str()));
+        let test =
+            made::was_left_alone(relation, condition, field).filter(|_| keeps_key && condition.only_in.is_empty());
+        let Some(test) = test else { return self.predicate(relation, condition) };
+        self.compiled(Key::Unchanged(relation.oid, condition.clone(), field.into()), relation, |compiler| {
+            Ok(Expr::any(vec![compiler.condition(condition)?, compiler.on_written_row(&test)?]))
+        })
     }
 
     fn compiled(
@@ -170,8 +187,8 @@ impl<'a> Rulebook<'a> {
         let (spent, mut supplier) = (self.budget.spent(), FileSupplier::new(self));
         let mut compiler = Compiler::new(self, relation, &mut supplier, false);
         let value = compile(&mut compiler)?;
-        let mut rule = compiler.finish(value, if let Key::Mask(_, position) = key { Some(position) } else { None })?;
-        if !self.for_display && matches!(key, Key::Condition(..)) {
+        let mut rule = compiler.finish(value, &key)?;
+        if !self.for_display && matches!(key, Key::Condition(..) | Key::Unchanged(..)) {
             self.settings.borrow_mut().take_from(&mut rule);
         }
         (rule.id, rule.size) = (self.rules.borrow().len(), 1 + self.budget.spent() - spent);
@@ -189,7 +206,9 @@ impl<'a> Rulebook<'a> {
     /// The rules that have been compiled for the relation with this OID, each with whether it is a mask.
     pub fn rules_on(&self, relation: Oid) -> Vec<(Rc<Rule<'a>>, bool)> {
         let own = |(key, rule): &(Key, Rc<Rule<'a>>)| match *key {
-            Key::Condition(oid, ..) | Key::Mask(oid, _) | Key::Shown(oid) if oid == relation => {
+            Key::Condition(oid, ..) | Key::Mask(oid, _) | Key::Shown(oid) | Key::Unchanged(oid, ..)
+                if oid == relation =>
+            {
                 Some((rule.clone(), matches!(key, Key::Mask(..))))
             }
             _ => None,

@@ -7,7 +7,7 @@
 use super::Rule;
 use crate::catalog::types::{BOOL, OPAQUE, RECORD};
 use crate::catalog::{Function, Volatility};
-use crate::rewrite::bind::{Expr, Form};
+use crate::rewrite::bind::{Expr, Form, Sources};
 use crate::rewrite::spell::Speller;
 use crate::sql::ast::{self, CteMaterialize, SubLinkType};
 use crate::sql::{Kind, Node, build};
@@ -38,20 +38,7 @@ impl Settings {
     pub fn take_from(&mut self, rule: &mut Rule) {
         let Rule { sources, value, for_one_row, .. } = rule;
         let mut take = |part: &mut Expr| {
-            let is_bound = |it: &Expr| !matches!(it.form, Form::Syntax(..)) || it.role.aggregates.is_some();
-            let is_value = matches!(
-                part.kind(),
-                Some(
-                    Kind::FuncCall(_) | Kind::TypeCast(_) | Kind::AExpr(_) | Kind::CaseExpr(_) | Kind::CoalesceExpr(_)
-                )
-            );
-            let is_set = |it: &Expr| matches!(it.kind(), Some(Kind::FuncCall(call)) if call.over.is_some() || returns_set(sources, call));
-            if !is_value
-                || part.is_volatile
-                || part.type_oid == RECORD
-                || !part.holds(&mut |it| it.role.demand.is_some())
-                || part.holds(&mut |it| is_bound(it) || is_set(it))
-            {
+            if !part.holds(&mut |it| it.role.demand.is_some()) || !can_be_taken(sources, part) {
                 return true;
             }
             *part = self.take(Speller::new(sources).expression(part));
@@ -81,7 +68,18 @@ impl Settings {
     }
 }
 
-fn returns_set(sources: &crate::rewrite::bind::Sources, call: &ast::FuncCall) -> bool {
+/// Whether it is one value for the whole statement.
+pub(super) fn can_be_taken(sources: &Sources, part: &Expr) -> bool {
+    let is_bound = |it: &Expr| !matches!(it.form, Form::Syntax(..)) || it.role.aggregates.is_some();
+    let is_value = matches!(
+        part.kind(),
+        Some(Kind::FuncCall(_) | Kind::TypeCast(_) | Kind::AExpr(_) | Kind::CaseExpr(_) | Kind::CoalesceExpr(_))
+    );
+    let is_set = |it: &Expr| matches!(it.kind(), Some(Kind::FuncCall(call)) if call.over.is_some() || returns_set(sources, call));
+    is_value && !part.is_volatile && part.type_oid != RECORD && !part.holds(&mut |it| is_bound(it) || is_set(it))
+}
+
+fn returns_set(sources: &Sources, call: &ast::FuncCall) -> bool {
     sources.catalog.namesakes(call, call.args.len()).iter().any(|candidate| candidate.function.returns_set)
 }
 

@@ -338,8 +338,11 @@ impl<'a> SafeClass<'a> {
     fn has_ordered_elements(&self, value: &Value) -> bool {
         let element = match self.catalog.kind_of(self.catalog.base(value.type_oid)) {
             Some(TypeKind::Array { element }) => *element,
-            // A range type of a user's brings functions of its own.
-            Some(TypeKind::Range { .. }) => return self.catalog.base(value.type_oid) < FIRST_USER_OID,
+            // A range type of a user's brings functions of its own. The planner subtracts the bounds of ranges in its
+            // statistics, and a difference of `numeric`s that is too large for a float fails, and is printed.
+            Some(TypeKind::Range { element }) => {
+                return self.catalog.base(value.type_oid) < FIRST_USER_OID && *element != NUMERIC;
+            }
             _ => value.type_oid,
         };
         Value::given(element, value.collation).is_some_and(|element| self.is_ordered(&element))

@@ -28,6 +28,8 @@ pub struct Notes {
     pub token_places: Vec<usize>,
     /// Its rewrite depends on the user's name or attributes other than through blanks, and serves nobody else.
     pub is_personal: bool,
+    /// It gives `xds.user_id` a value that is only judged afterwards.
+    pub may_forge_user: bool,
 }
 
 /// What a SET or RESET goes upstream as.
@@ -139,7 +141,10 @@ impl Setter<'_> {
                     "Write it as a constant.",
                 ));
             }
-            (Some(None), Some(_)) => self.effects.sets_blindly = true,
+            (Some(None), Some(setting)) => {
+                self.notes.may_forge_user |= setting == Setting::UserId;
+                self.effects.sets_blindly = true
+            }
         }
         self.effects.touches.add(setting.map(Into::into).unwrap_or_default());
         Ok(())

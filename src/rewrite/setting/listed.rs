@@ -148,11 +148,15 @@ pub(super) fn tested_name(environment: &Environment, name: Node) -> Node {
         matches(format!("^({})", CLOSED_PREFIXES.join("|").replace('.', "[.]"))),
         is_one_of(environment.rights.rules.catalog.server.reserved_settings.iter().map(String::as_str).collect()),
     ];
+    // A default or a function may read the user's name before the statement has set it back.
+    let forges = environment.require_naming_users().err().map(|refusal| {
+        (is_one_of(vec![ROLE, Setting::UserId.name()]), build::case(vec![(refusal.raised(), build::null())], None))
+    });
     let dotted = build::all([matches("[.]".into()), build::not(build::any(closed))]);
     let allowed = build::any([is_one_of(listed.collect()), family, dotted]);
     let role = (is_one_of(vec![ROLE]), build::text(Setting::UserId.name()));
-    let tested =
-        build::case(vec![(allowed, given()), role, (not_listed("of that name").raised(), build::null())], None);
+    let refused = (not_listed("of that name").raised(), build::null());
+    let tested = build::case(forges.into_iter().chain([(allowed, given()), role, refused]).collect(), None);
     let once =
         build::offset_zero(build::select(vec![build::target(build::as_text(name), alias)], Vec::new(), Vec::new()));
     build::sublink(

@@ -12,8 +12,8 @@ use super::bind::{
     Body, Column, Enclosure, Expr, Field, Form, Group, Limit, Lock, Member, Output, Query, RuleUse, Select, SourceId,
     Sources, Statement, With,
 };
-use crate::catalog::Oid;
 use crate::catalog::types::RECORD;
+use crate::catalog::{Oid, RelationKind};
 use crate::sql::ast::{self, AExprKind, BoolExprType, JoinType};
 use crate::sql::tree::{self, Contents};
 use crate::sql::{Kind, Node, build, printable};
@@ -140,7 +140,7 @@ impl<'s, 'a> Speller<'s, 'a> {
             Reach::Outside => ([found.name.clone()], false),
         };
         // A mask need not be NULL of itself where an outer join, or a write, has no row.
-        let if_present = |value| match is_nullable {
+        let if_present = |value| match is_nullable && found.relation.is_none_or(|it| it.kind != RelationKind::View) {
             true => build::case(vec![(build::not(build::is_null(build::column(&qualifier, "tableoid"))), value)], None),
             false => value,
         };

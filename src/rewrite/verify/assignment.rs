@@ -1,8 +1,9 @@
 //! The two places in a SET list at which a denied field needs no mask, since its value only goes back into the field.
 
 use super::check::all_in;
-use super::write::{Duties, Target};
-use super::{Verdict, Verifier};
+use super::scope::Filter;
+use super::write::{Duties, Target, entries};
+use super::{Objection, Verdict, Verifier, require};
 use crate::access::Command;
 use crate::sql::tree::{self, Contents};
 use crate::sql::{Kind, Node, ast, build};
@@ -17,10 +18,17 @@ impl<'a> Verifier<'_, 'a> {
         returning: &Option<ast::ReturningClause>,
     ) -> Verdict<Duties<'a>> {
         let (command, mut assigned) = (Command::Update, Vec::new());
+        let all: Vec<_> = entries(list).map(|entry| entry.name.clone()).collect();
+        let all = Vec::from_iter(all.iter().map(String::as_str));
         for entry in list {
             let Some(Kind::ResTarget(entry)) = &mut entry.node else { continue };
             let ast::ResTarget { name, indirection, val, location: _ } = &mut **entry;
             let (value, mut changes) = (val.get_or_insert_default(), Vec::new());
+            let is_denied = self.scope.find(&target.name).is_some_and(|(_, it)| it.denied().contains(&name.as_str()));
+            require(
+                indirection.is_empty() || !is_denied,
+                "a part of a denied field is assigned, which reads the rest",
+            )?;
             let may_keep = indirection.is_empty() && self.rights.ignores_unchanged(target.relation, name);
             if !may_keep || !take_out_column(value, [&target.name, name], &mut changes) {
                 assigned.push(name.as_str());
@@ -37,8 +45,15 @@ impl<'a> Verifier<'_, 'a> {
                 }
                 own.old_row.extend(own.filters);
                 all_in(&own.old_row, &self.asserted(&change, target, command), "a changed field is not checked")?;
-                let target = Target { may_be_unchanged: true, ..target.clone() };
-                self.require_stored(&own.new_row, returning, &target, command)?;
+                for mut check in own.new_row {
+                    if self.require_stored(std::slice::from_ref(&check), returning, target, command).is_err() {
+                        let condition =
+                            check.condition.take().ok_or_else(|| Objection("a check has no rule".into()))?;
+                        let rule = self.terms.rulebook.unless_unchanged(target.relation, &condition, name, &all);
+                        let check = Filter::new(None, rule.map_err(|it| Objection(it.message))?, &target.name);
+                        self.require_stored(&[check], returning, target, command)?;
+                    }
+                }
             }
         }
         self.duties(target, command, &assigned)

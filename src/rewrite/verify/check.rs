@@ -26,13 +26,7 @@ impl Verifier<'_, '_> {
                 (_, Some(Kind::BooleanTest(test)))
                     if test.booltesttype() == BoolTestType::IsNotTrue && Refusal::is_raised_by(result) =>
                 {
-                    let tested = test.arg.as_deref().and_then(|tested| match &tested.node {
-                        Some(Kind::BoolExpr(or)) if target.may_be_unchanged && self.trusted(tested).is_none() => {
-                            if or.boolop() == ast::BoolExprType::OrExpr { or.args.last() } else { Some(tested) }
-                        }
-                        _ => Some(tested),
-                    });
-                    held.extend(tested.into_iter().flat_map(|tested| self.held(tested)))
+                    held.extend(test.arg.iter().flat_map(|tested| self.held(tested)))
                 }
                 _ if position == 0 => return self.asserted(test, target, command),
                 _ => return held,

@@ -11,15 +11,12 @@ use crate::sql::ast::{self, CmdType, MergeMatchKind};
 use crate::sql::{Kind, Node};
 
 /// The table that is written.
-#[derive(Clone)]
 pub struct Target<'a> {
     pub relation: &'a Relation,
     pub range: ast::RangeVar,
     pub name: String,
     /// The position of its entry.
     pub position: usize,
-    /// A check may pass a row for another reason than its rule: that the field which the rule protects is unchanged.
-    pub may_be_unchanged: bool,
 }
 
 /// What one command is subject to.
@@ -73,7 +70,7 @@ impl<'a> Verifier<'_, 'a> {
             relation.view.is_none() || relation.instead_of != 0 || relation.kind != crate::catalog::RelationKind::View;
         require(is_table && !relation.has_rules, "a write goes to other tables than it names")?;
         self.declare(entry);
-        Ok(Target { relation, range, name, position, may_be_unchanged: false })
+        Ok(Target { relation, range, name, position })
     }
 
     /// Brings the target's row into sight under further names.

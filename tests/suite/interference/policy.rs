@@ -37,6 +37,9 @@ const QUERIES: &[(&str, bool)] = &[
     ("WHERE p.owner <> xds.user_id()", true),
     ("WHERE p.tenant = current_setting('app.tenant')::int", false),
     ("WHERE p.id % 2 = 1 AND p.tenant = 1", false),
+    ("WHERE p.owner::citext <> 'BOB'", false),
+    ("WHERE is_mine(p.owner)", false),
+    ("WHERE p.tenant = 1 OR coalesce(p.born, p.seen) < p.seen", false),
     ("WHERE p.tenant = xds.attribute('tenant') OR xds.has_role('Director')", false),
     ("WHERE p.owner = ANY (xds.attribute('names'))", false),
     ("WHERE upper(p.owner) || '' = upper(xds.user_id()) OR p.tenant + 0 = 1", false),
@@ -65,7 +68,8 @@ pub enum Grant {
 }
 
 /// The name, mask and disguise of each.
-const FIELDS: [(&str, Option<&str>, &str); 5] = [
+const FIELDS: [(&str, Option<&str>, &str); 6] = [
+    ("tags", None, "'{{77,1},{2,3}}'"),
     ("weight", None, "1e400"),
     ("body", Some("replace(body, 'SECRET9-', '')"), "'SECRET9-' || {}"),
     // This mask fails on hidden rows.

@@ -12,7 +12,7 @@ const HARMLESS: [i32; 3] = [0, 16, 18];
 ///
 /// The first poison is the commonest, so that it gets into the statistics. No two permitted values are equal and look
 /// different, or the plan would decide which of them stands for a group.
-const COLUMNS: [(&str, &[&str], &[&str]); 16] = [
+const COLUMNS: [(&str, &[&str], &[&str]); 17] = [
     ("n", &["1", "2", "2", "3", "4", "NULL"], &["77", "2", "2147483647", "-2147483648"]),
     ("divisor", &["1", "2", "3"], &["0"]),
     ("zero", &["0"], &["0"]),
@@ -25,13 +25,14 @@ const COLUMNS: [(&str, &[&str], &[&str]); 16] = [
     ),
     ("mail", &["'a'", "'b'", "NULL"], &["'hidden'", "'A'", "'B'"]),
     ("title", &["'a'", "'b'"], &["'SECRET1'", "'a'"]),
-    ("label", &["'a'", "'c'"], &["'SECRET1'", "'a'"]),
+    ("label", &["'a'", "'c'"], &["'SECRET1'", "'a'", "'Ж'"]),
     ("nick", &["'a'", "'b'"], &["'SECRET1'", "'A'"]),
     ("day", &["'2020-01-01'", "'2021-06-30'", "NULL"], &["'5874897-12-31'", "'infinity'", "'4714-11-24 BC'"]),
     ("doc", &[r#"'{"x": 1}'"#, r#"'{"x": 2}'"#], &[r#"'{"x": "SECRET1 \u0000"}'"#, r#"'{"x": "SECRET1"}'"#]),
     ("tree", &[r#"'{"x": 1}'"#, r#"'{"x": 2}'"#], &[r#"'{"x": "SECRET1"}'"#, r#"'"SECRET1"'"#, "'[]'"]),
     ("tags", &["'{1}'", "'{1,2}'", "'{}'"], &["'{{77,1},{2,3}}'", "'{77,NULL}'"]),
     ("span", &["'[1,3)'", "'[2,5)'"], &["'[70,80)'", "'empty'", "'(,)'"]),
+    ("extent", &["'[1,2)'", "'[2,3)'"], &["'[0.25,80)'", "'[0.5,90)'"]),
     ("words", &["'one'", "'two'"], &["'hidden'"]),
 ];
 

@@ -7,7 +7,8 @@ CREATE TABLE team (
     id int PRIMARY KEY, up int DEFAULT 1, owner text DEFAULT 'ann', tenant int NOT NULL DEFAULT 1,
     n int DEFAULT 1, divisor int DEFAULT 1, zero int DEFAULT 0, grade positive DEFAULT 1, weight numeric DEFAULT 1,
     body text DEFAULT '1', mail text COLLATE loose, title text COLLATE "POSIX", label text COLLATE "C", nick citext,
-    day date, doc json, tree jsonb, tags int[], span int4range, words tsvector,
+    day date, doc json, tree jsonb, tags int[], span int4range, words tsvector, extent numrange,
+    born date DEFAULT '2030-01-02', seen timestamptz DEFAULT '2030-01-01 23:00+00',
     ratio int {ratio},
     CHECK (n <> 13));
 CREATE TABLE note (LIKE team INCLUDING ALL);
@@ -36,13 +37,15 @@ CREATE VIEW papers AS SELECT * FROM note UNION ALL SELECT * FROM colour;
 CREATE VIEW team_notes AS SELECT note.* FROM team LEFT JOIN note ON note.up = team.id;
 CREATE VIEW computed_notes AS
     SELECT id, up, owner, tenant, body::int AS n, 10 / divisor AS divisor, zero, grade, weight,
-           body, mail, title, label, nick, day + 1 AS day, doc, tree, tags, span, words, 1 / zero AS ratio
+           body, mail, title, label, nick, day + 1 AS day, doc, tree, tags, span, words, extent, born, seen,
+           1 / zero AS ratio
     FROM note;
 
 -- A trusted view. Its condition is dear, so the planner would rather test any other first.
 CREATE VIEW trusted_notes AS
     SELECT id, up, owner, tenant, n, divisor, zero, grade, 1::numeric AS weight, replace(body, 'SECRET9-', '') AS body,
-           mail, title, label, nick, NULL::date AS day, NULL::json AS doc, tree, tags, span, words, 1 AS ratio
+           mail, title, label, nick, NULL::date AS day, NULL::json AS doc, tree, NULL::int[] AS tags, span, words,
+           extent, born, seen, 1 AS ratio
     FROM note WHERE (SELECT count(*) FROM member WHERE member.id = note.id AND user_id = 'ann') > 0;
 CREATE FUNCTION write_note() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
@@ -65,6 +68,7 @@ CREATE FUNCTION positives(text) RETURNS SETOF int LANGUAGE sql STABLE AS 'SELECT
 CREATE FUNCTION is_known(text) RETURNS boolean LANGUAGE sql STABLE AS
     'SELECT $1 IS NULL OR EXISTS (SELECT FROM public.note WHERE title = $1)';
 CREATE DOMAIN known AS text CHECK (is_known(VALUE));
+CREATE FUNCTION takes_known(known) RETURNS int LANGUAGE sql AS 'SELECT length($1)';
 CREATE TYPE mood AS ENUM ('calm');
 CREATE FUNCTION mood_json(mood) RETURNS json LANGUAGE sql AS 'SELECT to_json(max(title)) FROM public.note';
 CREATE CAST (mood AS json) WITH FUNCTION mood_json;
@@ -72,6 +76,10 @@ CREATE TABLE link (one known, many known[]);
 INSERT INTO link DEFAULT VALUES;
 
 CREATE SEQUENCE ticks;
+
+-- For a policy. Without `public` on the path, it tells the cases of letters apart.
+CREATE FUNCTION is_mine(owner text) RETURNS boolean LANGUAGE plpgsql STABLE AS
+    $$ BEGIN RETURN owner::public.citext <> 'BOB'; END $$;
 
 -- It needs no grant.
 CREATE FUNCTION is_plain(word text) RETURNS boolean LANGUAGE plpgsql IMMUTABLE COST 0.0001 AS

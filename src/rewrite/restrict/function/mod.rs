@@ -3,7 +3,10 @@
 mod body;
 mod builtin;
 mod extension;
+mod path;
 mod plpgsql;
+
+pub use path::require_same_meaning;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
@@ -186,8 +189,11 @@ impl<'a> Judge<'a> {
     fn require_callable(&self, function: &'a Function, rule: BodyRule) -> Refusable<()> {
         // A function that calls itself is as good as the rest of its body.
         let is_entered = self.entered.borrow().iter().any(|(oid, _)| *oid == function.oid);
-        if is_entered || builtin::is_harmless(function) && (function.is_built_in() || function.defaults.1 == 0) {
+        if is_entered || builtin::is_harmless(function) && function.is_built_in() {
             return Ok(());
+        }
+        if builtin::is_harmless(function) && function.defaults.1 == 0 {
+            return declared_types(function).try_for_each(|need| self.require(&need, rule));
         }
         let known = self.verdicts.borrow().get(&(function.oid, rule)).cloned();
         let verdict = known.unwrap_or_else(|| {
@@ -299,6 +305,7 @@ impl<'a> Judge<'a> {
         };
         let mut needs: Vec<_> =
             function.parts.iter().filter(|&&part| part != 0).map(|&part| Need::Function(part)).collect();
+        needs.extend(declared_types(function).filter(|_| matches!(rule, BodyRule::NoTables | BodyRule::Checked)));
         if rule == BodyRule::NoTables {
             needs.extend(body.implicit_needs(self.catalog, function)?);
         }
@@ -357,7 +364,8 @@ impl<'a> Judge<'a> {
             let message = format!("permission denied for table {}", relation.name);
             return Err(Refusal::denied(message, "Only an administrator changes the catalog."));
         }
-        if is_readable_catalog(relation) || matches!(rule, BodyRule::Readable | BodyRule::PathFree) {
+        let is_open = is_readable_catalog(relation) && self.rights.trimmed(relation).is_empty();
+        if is_open || matches!(rule, BodyRule::Readable | BodyRule::PathFree) {
             return Ok(());
         }
         if rule == BodyRule::NoTables || relation.is_system() {
@@ -407,6 +415,12 @@ impl<'a> Judge<'a> {
             }),
         }
     }
+}
+
+/// An argument is converted to its parameter's type, and the result to its own, which runs their domains' constraints.
+fn declared_types<'a>(function: &Function) -> impl Iterator<Item = Need<'a>> {
+    let types = function.parameters.iter().chain(&function.outputs).map(|(_, oid)| *oid).chain([function.result]);
+    types.filter(|&oid| oid >= FIRST_USER_OID).map(Need::Checks)
 }
 
 /// Whether `cast` can run on a value of this type although no statement names it.
