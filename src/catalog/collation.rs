@@ -45,6 +45,11 @@ impl Collation {
 }
 
 impl Catalog {
+    /// The schema and the OID of each.
+    pub(crate) fn collations_named(&self, name: &str) -> Vec<(&str, Oid)> {
+        self.collations.iter().filter(|(_, it)| it.name == name).map(|(oid, it)| (&*it.schema, *oid)).collect()
+    }
+
     pub(crate) fn type_collation(&self, type_oid: Oid) -> Collation {
         self.type_collations.get(&type_oid).map_or(Collation::None, |&oid| Collation::Implicit(oid))
     }

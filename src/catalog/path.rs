@@ -38,7 +38,15 @@ impl SearchPath {
 
     /// As a value of that setting.
     pub(crate) fn setting(&self) -> String {
-        Vec::from_iter(self.0.iter().map(|name| crate::sql::identifier(name))).join(",")
+        Vec::from_iter(self.distinct().map(|name| crate::sql::identifier(name))).join(", ")
+    }
+
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        self.distinct().eq(other.distinct())
+    }
+
+    fn distinct(&self) -> impl Iterator<Item = &String> {
+        self.0.iter().enumerate().filter(|(at, name)| self.rank(None, name) == Some(*at)).map(|(_, name)| name)
     }
 
     /// The place of `schema` in the search for a name that is written with `qualifier`.

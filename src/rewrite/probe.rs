@@ -234,7 +234,8 @@ fn filtered(
     let (bound, _) = compiler.bound(condition)?;
     Judge::new(environment).require_path_free(&bound.demands)?;
     if let Statement::Expression(condition) = &bound.statement {
-        let (pinner, mut pinned) = (Pinner { sources: &bound.sources, demands: &bound.demands }, condition.clone());
+        let (pinner, mut pinned) =
+            (Pinner { sources: &bound.sources, demands: &bound.demands, behind_views: &[] }, condition.clone());
         pinner.pin(&mut pinned, &environment.rights.rules.literals);
         *formats = pinner.formats(&mut pinned);
     }

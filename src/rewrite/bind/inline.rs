@@ -34,10 +34,14 @@ impl<'a> Binder<'a, '_> {
         }
         self.budget.expand(1)?;
         let mut call = call.clone();
-        // In a sub-select, an aggregate, a window or a set would belong to that.
+        // In a sub-select, a window, a set or an aggregate of no column would belong to that.
         let before = std::mem::take(&mut self.scope.level().traits);
         let passed = call.args.iter_mut().map(|argument| self.expression(argument)).collect::<Refusable<Vec<_>>>()?;
-        let is_row_by_row = std::mem::replace(&mut self.scope.level().traits, before) == Traits::default();
+        let own = self.scope.level().traits;
+        self.scope.level().traits = Traits { aggregates: before.aggregates || own.aggregates, ..before };
+        let is_bare = |part: &Expr| part.role.aggregates.is_some() && !part.holds(&mut |it| it.column().is_some());
+        let is_row_by_row =
+            !own.windows && !own.returns_sets && !passed.iter().any(|it| it.holds(&mut |part| is_bare(part)));
         let types: Vec<_> = passed.iter().map(|argument| argument.type_oid).collect();
         let best = catalog.best_functions(&self.typing.context.path, &call, &types);
         let ([only], true) = (&best[..], is_row_by_row) else { return Ok(None) };

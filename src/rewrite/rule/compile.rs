@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::child::read_from_children;
-use super::formats::Pinner;
+use super::formats::{Pinner, behind_views};
 use super::membership::membership;
 use super::{FileSupplier, Key, Parent, Rows, Rule, Rulebook, Way};
 use crate::access::{Condition, Constraint, Link, Periods, Shape, Step, Test};
@@ -419,7 +419,8 @@ impl<'a, 's> Compiler<'a, 's> {
         else {
             return Err(Refusal::not_understood("rule"));
         };
-        let pinner = Pinner { sources: &sources, demands: &demands };
+        let behind_views = if matches!(key, Key::Shown(_)) { Vec::new() } else { behind_views(rulebook, &demands)? };
+        let pinner = Pinner { sources: &sources, demands: &demands, behind_views: &behind_views };
         pinner.pin(&mut value, &rulebook.environment.rights.rules.literals);
         let (path, path_followers) = (&rulebook.environment.path_setting, pinner.path_followers(&mut value));
         // The two sides of that test are printed alike, whatever the settings.

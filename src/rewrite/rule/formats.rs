@@ -5,20 +5,40 @@
 
 use std::collections::BTreeSet;
 
+use super::Rulebook;
 use super::settings::{Settings, can_be_taken, reads_settings};
 use super::zone::{DefaultZone, quoted};
 use crate::catalog::formats::{FLOAT_DIGITS, Formats, Literals, MONEY_LOCALE, TIME_ZONE};
 use crate::catalog::types::{BOOL, DATE, INTERVAL, RECORD, TEXT, TIME, TIMESTAMP, TIMESTAMPTZ, TIMETZ, UNKNOWN};
-use crate::catalog::{Catalog, Function, Oid, Volatility};
-use crate::rewrite::Refusal;
-use crate::rewrite::bind::{Demand, Expr, Form, Need, Sources};
+use crate::catalog::{Catalog, Function, Oid, Relation, RelationKind, Volatility};
+use crate::rewrite::bind::{Binder, Context, Demand, Expr, Form, Need, NoSupplier, Origin, Sources, Statement};
+use crate::rewrite::budget::Budget;
 use crate::rewrite::spell::Speller;
+use crate::rewrite::{Refusable, Refusal};
 use crate::sql::ast::SqlValueFunctionOp;
 use crate::sql::{Kind, Node, build, literal, tree};
 
 pub struct Pinner<'s, 'a> {
     pub sources: &'s Sources<'a>,
     pub demands: &'s [Demand<'a>],
+    /// What the views that the rule names call.
+    pub behind_views: &'s [&'a Function],
+}
+
+/// The functions that the views among `demands` call, at any depth.
+pub(super) fn behind_views<'a>(rulebook: &Rulebook<'a>, demands: &[Demand<'a>]) -> Refusable<Vec<&'a Function>> {
+    let (context, mut supplier) = (Context { origin: Origin::Body, ..rulebook.context(false) }, NoSupplier);
+    let budget = Budget::default();
+    let mut binder = Binder::new(context, &[], &mut supplier, &budget);
+    for demand in demands {
+        if let Need::Relation { relation: Relation { name, kind: RelationKind::View, .. }, .. } = demand.need {
+            let from = vec![build::table(&name.schema, &name.name, None)];
+            binder.statement(&mut build::statement(build::select(Vec::new(), from, Vec::new())))?;
+        }
+    }
+    let called = |demand: Demand<'a>| if let Need::Overloads(it) = demand.need { it.chosen } else { Vec::new() };
+    let demands = binder.finish(Statement::Expression(Expr::default())).demands;
+    Ok(demands.into_iter().flat_map(called).map(|it| it.function).collect())
 }
 
 /// The constants in `value` that a setting can move, with their types.
@@ -81,9 +101,13 @@ impl<'a> Pinner<'_, 'a> {
     pub fn path_followers(&self, value: &mut Expr) -> Vec<&'a Function> {
         let mut all = Vec::new();
         value.walk(&mut |part| {
-            all.extend(self.chosen(part).into_iter().filter(|function| function.follows_path()));
+            all.extend(self.chosen(part));
+            if matches!(part.form, Form::Query(_)) {
+                all.extend(self.behind_views);
+            }
             true
         });
+        all.retain(|function| function.follows_path());
         all
     }
 

@@ -115,7 +115,8 @@ impl<'a> SafeClass<'a> {
         let truth = || Value::given(BOOL, Collation::None);
         match (node.node.as_ref()?, &operands[..]) {
             (Kind::AConst(constant), []) => literal(constant),
-            (Kind::SqlvalueFunction(value), []) => {
+            // With `pg_temp` first on the path, `current_schema` makes that schema.
+            (Kind::SqlvalueFunction(value), []) if value.op() != ast::SqlValueFunctionOp::SvfopCurrentSchema => {
                 let type_oid = value_type(value.op());
                 let own = Value::given(type_oid, self.catalog.type_collation(type_oid)).filter(|_| value.typmod < 0)?;
                 Some(Value { nature: Nature::Present, ..own })
@@ -293,6 +294,11 @@ impl<'a> SafeClass<'a> {
             (Some(Proviso::None), _) => with(Nature::Varying),
             (Some(Proviso::Part), [whole, _]) => with(if whole.is_stored() { Nature::Stored } else { Nature::Varying }),
             (Some(Proviso::Shallow), all) if all.iter().any(|it| it.is_stored() || it.text().is_some()) => {
+                with(Nature::Varying)
+            }
+            (Some(Proviso::NoJoin), all)
+                if all.iter().any(|it| it.is_constant() || matches!(it.nature, Nature::Present)) =>
+            {
                 with(Nature::Varying)
             }
             (Some(Proviso::Present), []) => with(Nature::Present),

@@ -33,6 +33,8 @@ pub enum Proviso {
     Pattern,
     /// One operand is a short literal, or a part of a permanent table's column. Two deep documents exhaust the stack.
     Shallow,
+    /// One operand is a constant or the present.
+    NoJoin,
     /// None, and the result is a part of the left operand.
     Part,
     /// The left operand is the present, and the right one a literal of at most some thousand years.
@@ -48,6 +50,7 @@ pub enum Proviso {
 const COMPARISONS: &str = "= <> < <= > >=";
 const INTEGERS: &str = "int2 int4 int8";
 const MOMENTS: &str = "date timestamp timestamptz";
+const LOCAL_TIMES: &str = "date timestamp";
 /// Types that are compared with themselves alone.
 const PLAIN: &str = "bool bpchar bytea char inet interval jsonb macaddr money numeric oid tid time timetz uuid";
 const RANGES: &str = "anyrange anyelement";
@@ -85,7 +88,10 @@ pub const SIGNATURES: &[Signature] = {
         operator(COMPARISONS, &[INTEGERS, INTEGERS], None, "the narrower is widened, which cannot overflow"),
         operator(COMPARISONS, &["float4 float8", "float4 float8"], None, "NaN and the infinities have their places in the order"),
         operator(COMPARISONS, &["text name", "text name"], None, "the collation's comparison takes any string"),
-        operator(COMPARISONS, &[MOMENTS, MOMENTS], None, "a date beyond the timestamps is not converted, and just sorts last"),
+        operator(COMPARISONS, &[LOCAL_TIMES, LOCAL_TIMES], None, "a date beyond the timestamps is not converted, and just sorts last"),
+        operator(COMPARISONS, &["timestamptz", "timestamptz"], None, "they are numbers"),
+        operator("<> < <= > >=", &[MOMENTS, MOMENTS], None, "a time that is out of range in its zone just sorts first or last"),
+        operator("=", &[MOMENTS, MOMENTS], NoJoin, "where a clock skips an hour the two orders differ, and a merge join fails"),
         operator(COMPARISONS, &[PLAIN, PLAIN], None, "each is the comparison of a B-tree, which must take all values"),
         operator(COMPARISONS, &["anyenum", "anyenum"], None, "a stored or parsed label has its place in the order"),
         operator("= <> < <= > >= && @> <@", &["anyarray", "anyarray"], OrderedElements, "they compare elements, in any dimensions"),

@@ -21,14 +21,14 @@ pub struct Body {
 
 impl Body {
     /// Fails with the reason why it cannot be read. Of a function that `is_harmless`, only the defaults count.
-    pub fn of(function: &Function, is_harmless: bool) -> Result<Self, String> {
+    pub fn of(catalog: &Catalog, function: &Function, is_harmless: bool) -> Result<Self, String> {
         let is_harmless = is_harmless || function.kind == FunctionKind::Aggregate || builtin::is_harmless(function);
         let mut body = match function.language.as_str() {
             _ if is_harmless => Self::default(),
             _ if function.is_built_in() => return Err("it is built in".into()),
             "sql" => Self { statements: sql_statements(&function.source)?, variables: None },
             "plpgsql" => {
-                let (statements, variables) = plpgsql::read(&function.source)?;
+                let (statements, variables) = plpgsql::read(catalog, &function.source)?;
                 Self { statements, variables: Some(variables) }
             }
             other => return Err(format!("its language is {other}")),

@@ -290,7 +290,7 @@ impl<'a> Judge<'a> {
     pub fn inspect_body(&self, function: &'a Function, rule: BodyRule) -> Refusable<()> {
         self.anchors.borrow_mut().add_function(function);
         let is_listed = rule == BodyRule::NoTables && extension::is_listed(self.catalog, function);
-        let body = Body::of(function, is_listed).map_err(|why| {
+        let body = Body::of(self.catalog, function, is_listed).map_err(|why| {
             let hint = match rule {
                 BodyRule::PathFree => "give the function `SET search_path`",
                 _ => "Only a server method with `checked: false` can run it.",

@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use serde_json::Value;
 
 use super::body::body_text;
+use crate::catalog::{Catalog, FIRST_USER_OID};
 use crate::rewrite::Tokens;
 use crate::sql::ast::Token;
-use crate::sql::{Kind, Node, parse_statement, split_name};
+use crate::sql::{Kind, Node, literal, parse_statement, split_name};
 
 /// What is known of a function's variables.
 #[derive(Default)]
@@ -33,12 +34,13 @@ impl Variables {
 }
 
 /// Every statement and expression of the function that `definition` creates, or why some of them cannot be seen.
-pub fn read(definition: &str) -> Result<(Vec<Node>, Variables), String> {
+pub fn read(catalog: &Catalog, definition: &str) -> Result<(Vec<Node>, Variables), String> {
     let Some(Kind::CreateFunctionStmt(create)) = parse_statement(definition).map_err(|error| error.0)?.node else {
         return Err("it has no definition".into());
     };
     let body = Tokens::unbounded(body_text(&create.options).ok_or("it has no body")?).map_err(|error| error.0)?;
-    let tree = pg_query::parse_plpgsql(&simplified(definition)?).map_err(|error| error.to_string())?;
+    let tree = pg_query::parse_plpgsql(&simplified(definition, &with_plain_types(catalog, &body))?)
+        .map_err(|error| error.to_string())?;
     let texts = BTreeSet::from_iter(body.code().map(|(_, range)| body.slice(range)));
     let words = texts.into_iter().filter_map(split_name).flatten().collect();
     let mut reader = Reader { body, statements: Vec::new(), variables: Variables { words, ..Variables::default() } };
@@ -47,8 +49,8 @@ pub fn read(definition: &str) -> Result<(Vec<Node>, Variables), String> {
 }
 
 /// The library fails on VARIADIC, and on a type in a schema other than `pg_catalog` and `public`. This takes both out of
-/// the signature. The body is one token, and stays as it is.
-fn simplified(definition: &str) -> Result<String, String> {
+/// the signature, and puts `body` in the place of the last token, which is the function's own.
+fn simplified(definition: &str, body: &str) -> Result<String, String> {
     let (tokens, mut kept) = (Tokens::unbounded(definition).map_err(|error| error.0)?, Vec::new());
     for (kind, range) in tokens.code() {
         match kind {
@@ -57,7 +59,40 @@ fn simplified(definition: &str) -> Result<String, String> {
             _ => kept.push(tokens.slice(range)),
         }
     }
-    Ok(kept.join(" "))
+    kept.pop();
+    Ok(format!("{} {}", kept.join(" "), literal(body)))
+}
+
+/// The library takes each type that it does not know for a record. This gives it `text` or `record` in their place.
+fn with_plain_types(catalog: &Catalog, body: &Tokens) -> String {
+    let tokens: Vec<_> = body.code().collect();
+    let (mut text, mut done, mut is_declaring) = (String::new(), 0, false);
+    for (position, (kind, _)) in tokens.iter().enumerate() {
+        is_declaring = *kind == Token::Declare || is_declaring && *kind != Token::BeginP;
+        let rest =
+            tokens.get(position + 2..).filter(|_| is_declaring && matches!(kind, Token::Declare | Token::Ascii59));
+        let rest = match rest.unwrap_or_default() {
+            [(_, word), rest @ ..] if body.slice(word.clone()).eq_ignore_ascii_case("constant") => rest,
+            rest => rest,
+        };
+        let ([(_, first), (Token::Ascii46, _), (_, last), (next, _), ..] | [(_, first @ last), (next, _), ..]) = rest
+        else {
+            continue;
+        };
+        let name = split_name(body.slice(last.clone())).and_then(|mut name| name.pop()).unwrap_or_default();
+        let types: Vec<_> = catalog.types_named(&name).map(|found| found.oid).collect();
+        let is_statement = tokens.get(position + 1).is_some_and(|(kind, _)| *kind == Token::BeginP);
+        if is_statement
+            || matches!(next, Token::Ascii37 | Token::Ascii40 | Token::Ascii46)
+            || types.iter().all(|&oid| oid < FIRST_USER_OID)
+        {
+            continue;
+        }
+        let is_row = *next != Token::Ascii91 && types.iter().any(|&oid| catalog.fields(oid).is_some());
+        text.extend([body.slice(done..first.start), if is_row { " record" } else { " text" }]);
+        done = last.end;
+    }
+    text + body.slice(done..body.text.len())
 }
 
 struct Reader<'t> {
