@@ -110,7 +110,7 @@ impl<'a, 'r> Survey<'a, 'r> {
         };
         let Expr { type_oid, collation, .. } = self.sources.describe(column.source, column.field.clone());
         Value::given(type_oid, collation)
-            .map(|value| value.stored(self.rulebook.environment.temporary.owns(table)))
+            .and_then(|value| value.stored(self.sources.catalog, self.rulebook.environment.temporary.owns(table)))
             .filter(|_| is_stored && table.kind != RelationKind::View && !self.masks.contains_key(column))
     }
 

@@ -64,9 +64,12 @@ impl Value {
         (![OPAQUE, UNKNOWN].contains(&type_oid)).then_some(Self { type_oid, collation, nature: Nature::Varying })
     }
 
-    /// As a column of a table.
-    pub fn stored(self, is_temporary: bool) -> Self {
-        if is_temporary { self } else { Self { nature: Nature::Stored, ..self } }
+    /// As a column of a table. The client chooses a temporary table's indexes, and some fail on an array that is sought.
+    pub fn stored(self, catalog: &Catalog, is_temporary: bool) -> Option<Self> {
+        match is_temporary {
+            true => catalog.element(catalog.base(self.type_oid)).is_none().then_some(self),
+            false => Some(Self { nature: Nature::Stored, ..self }),
+        }
     }
 
     pub fn several(values: Vec<Self>) -> Self {
@@ -343,6 +346,10 @@ impl<'a> SafeClass<'a> {
 
     fn has_ordered_elements(&self, value: &Value) -> bool {
         let element = match self.catalog.kind_of(self.catalog.base(value.type_oid)) {
+            // An array is hashed by its elements, and only when a row asks. `money` has no hash function.
+            Some(TypeKind::Array { element }) if self.catalog.holds(*element, &mut |it| it.name == "money") => {
+                return false;
+            }
             Some(TypeKind::Array { element }) => *element,
             // A range type of a user's brings functions of its own. The planner subtracts the bounds of ranges in its
             // statistics, and a difference of `numeric`s that is too large for a float fails, and is printed.

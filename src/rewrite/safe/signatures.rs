@@ -27,7 +27,7 @@ pub enum Kind {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Proviso {
     None,
-    /// The elements of the arrays or ranges are of a type that this table compares. A `numrange` does not count.
+    /// The elements of the arrays or ranges are of a type that this table compares. `numrange` and `money[]` do not count.
     OrderedElements,
     /// The right operand is a short pattern that does not end in an escape, and the collation is deterministic.
     Pattern,

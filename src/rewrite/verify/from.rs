@@ -180,7 +180,7 @@ impl<'a> Verifier<'_, 'a> {
 
         let own = relation.columns.iter().enumerate().map(|(position, column)| {
             let value = Value::given(column.type_oid, temporary.collation(self.catalog, relation, position));
-            let value = value.map(|value| value.stored(temporary.owns(relation)));
+            let value = value.and_then(|value| value.stored(self.catalog, temporary.owns(relation)));
             Column {
                 name: column.name.clone(),
                 value: value.filter(|_| !is_view && column.generated != Generated::Virtual),
