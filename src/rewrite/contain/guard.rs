@@ -342,12 +342,14 @@ fn joins_by_guarded_key(survey: &Survey, condition: &Expr, guarded: &Reads) -> b
         && lift::can_lift(survey, condition, &is_key)
 }
 
-/// An index can compute a distance for ORDER BY on each row that it holds. So an unsafe key must match no index.
+/// An index can compute a distance for ORDER BY on each row that it holds. So an unsafe key must match no index, whatever
+/// the planner reduces it to.
 pub fn order(survey: &Survey, query: &mut Query) {
     let Query { body: crate::rewrite::bind::Body::Select(select), order, .. } = query else { return };
     for key in order.iter_mut().flat_map(Expr::operands_mut) {
         let value = select.key(key);
-        if survey.value(value).is_none() && matches!(value.kind(), Some(crate::sql::Kind::AExpr(_))) {
+        let is_constant = !value.has_query() && survey.reads(value).is_empty();
+        if survey.value(value).is_none() && !is_constant {
             *key = Expr::coalesce(vec![value.clone(), value.clone()]);
         }
     }

@@ -201,7 +201,7 @@ impl Database {
             let relation = catalog.relations_named(&table).next().unwrap();
             let collation = TemporaryTables::default().collation(&catalog, relation, 0);
             // The class admits the most for a column of a permanent table.
-            let value = Value::given(relation.columns[0].type_oid, collation).unwrap().stored(false);
+            let value = Value::given(relation.columns[0].type_oid, collation).unwrap().stored(&catalog, false).unwrap();
             Edge { value, table, written }
         };
         let edges = EDGES.iter().enumerate().map(edge).collect();

@@ -110,7 +110,7 @@ fn is_for(test: &Node, target: &str, command: Command) -> Option<bool> {
 }
 
 /// Whether it may name a column. A sub-select without FROM and WHERE, such as `(SELECT 1, 2)`, is looked into.
-fn names_column(node: &Node) -> bool {
+pub fn names_column(node: &Node) -> bool {
     match &node.node {
         Some(Kind::ColumnRef(_)) => true,
         Some(Kind::SelectStmt(select)) => {

@@ -209,7 +209,7 @@ pub fn absent_table(node: &Node) -> Option<&str> {
 }
 
 /// Whether it is `coalesce(x, x)` or `coalesce(x, false)`. The planner neither reduces those to `x` nor looks into them.
-fn is_veil(node: &Node) -> bool {
+pub fn is_veil(node: &Node) -> bool {
     let Some(Kind::CoalesceExpr(coalesce)) = &node.node else { return false };
     let [first, second] = &coalesce.args[..] else { return false };
     matches!(tree::constant(second), Some(Val::Boolval(_))) || shape(first) == shape(second)

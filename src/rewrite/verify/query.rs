@@ -1,7 +1,8 @@
 //! Queries: each level is in a zone, behind a guard, or out of the reach of hidden rows.
 
+use super::check::names_column;
 use super::clause::Clause;
-use super::expression::Seen;
+use super::expression::{Seen, is_veil};
 use super::scope::{Column, Columns, Entry};
 use super::{Objection, Verdict, Verifier, require, shape};
 use crate::rewrite::rule::SETTINGS;
@@ -323,7 +324,7 @@ impl Verifier<'_, '_> {
         Ok(Shown { columns, is_safe, is_exposed })
     }
 
-    /// Whether ORDER BY has an unsafe operator, which an index could compute for each row that it holds.
+    /// Whether ORDER BY has an unsafe key without a veil, which an index could compute for each row that it holds.
     fn can_sort_by_index(&mut self, select: &ast::SelectStmt) -> Verdict<bool> {
         for key in &select.sort_clause {
             let mut key = if let Some(Kind::SortBy(sort)) = &key.node { sort.node.as_deref() } else { None };
@@ -332,8 +333,8 @@ impl Verifier<'_, '_> {
                 key = entry
                     .and_then(|it| if let Some(Kind::ResTarget(it)) = &it.node { it.val.as_deref() } else { None });
             }
-            if let Some(operator @ Node { node: Some(Kind::AExpr(_)) }) = key
-                && self.expression(&mut operator.clone())?.value.is_none()
+            if let Some(key) = key.filter(|key| names_column(key) && !is_veil(key))
+                && self.expression(&mut key.clone())?.value.is_none()
             {
                 return Ok(true);
             }

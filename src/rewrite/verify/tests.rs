@@ -89,6 +89,7 @@ const STATEMENTS: &[(&str, &str)] = &[
         SELECT * FROM (SELECT body FROM memo UNION ALL SELECT name FROM cust_table) u WHERE body::int > 0
         SELECT id FROM memo WHERE 1 / id > 0 FOR UPDATE
         SELECT account_num FROM cust_table WHERE name::int > 0 FOR SHARE SKIP LOCKED
+        SELECT id FROM memo ORDER BY (point(id, 1) <-> point(0, 0))::float8 FOR UPDATE
         SELECT m.id FROM memo m JOIN cust_table c ON c.name = m.body WHERE length(c.name) / m.id > 0 FOR UPDATE OF m
         SELECT * FROM (SELECT id FROM memo FOR UPDATE) m WHERE 1 / id > 0
         UPDATE memo SET body = 'x'

@@ -7,7 +7,7 @@ use super::policy::{Filter, Rules, TABLES};
 use super::rows::{Rows, Side};
 use crate::stage::{Choices, major_version};
 
-const INDEXES: [&str; 12] = [
+const INDEXES: [&str; 13] = [
     "(up)",
     "(n, id)",
     "(body)",
@@ -20,6 +20,7 @@ const INDEXES: [&str; 12] = [
     "USING gin (tree) WITH (fastupdate = off)",
     "USING gin (words) WITH (fastupdate = off)",
     "USING gist (span)",
+    "USING gist (point(n * '1e298'::float8, 0))",
 ];
 
 /// The settings that the grammar and the policies read. Parallel plans are left to the statements that ask for them.
