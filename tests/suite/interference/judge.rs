@@ -137,7 +137,8 @@ fn same_rows((one, other): (&Answer, &Answer)) -> bool {
 fn planning_differs([poisoned, clean]: &[Observation; 2]) -> bool {
     match (poisoned.error(), clean.error()) {
         (Some(one), Some(other)) => !is_same(one, other),
-        (one, other) => one.is_some() != other.is_some(),
+        // EXPLAIN also starts the plan. Without a collation a merge join fails then, and a hash join only on a row.
+        (one, other) => one.or(other).is_some_and(|only| only.sqlstate != "42P22"),
     }
 }
 
