@@ -330,6 +330,11 @@ impl Expr {
         if let Form::Column(column, _) = &self.form { Some(column) } else { None }
     }
 
+    /// Whether it is the keyword DEFAULT.
+    pub fn is_default(&self) -> bool {
+        matches!(self.kind(), Some(Kind::SetToDefault(_)))
+    }
+
     pub fn sublink_kind(&self) -> Option<SubLinkType> {
         if let Some(Kind::SubLink(link)) = self.kind() { Some(link.sub_link_type()) } else { None }
     }

@@ -238,7 +238,7 @@ impl<'a> Binder<'a, '_> {
                 }
                 _ => self.optional(&mut entry.val)?.unwrap_or_default(),
             };
-            if let (true, [.., _, view], Some(name)) = (is_default(&value), &target.relations[..], column.names.last())
+            if let (true, [.., _, view], Some(name)) = (value.is_default(), &target.relations[..], column.names.last())
             {
                 // Unlike INSERT, UPDATE does not fall back on the table's default where the view has none.
                 let has_default = view.column(name).is_some_and(|column| column.default.is_some());
@@ -320,14 +320,15 @@ impl<'a> Binder<'a, '_> {
                 Some(Body::Select(select)) => Vec::from_iter(select.outputs.get_mut(position).map(|it| &mut it.value)),
                 _ => Vec::new(),
             };
-            assigned
-                .extend((cells.is_empty() || !cells.iter().all(|cell| is_default(cell))).then(|| column.names.clone()));
+            assigned.extend(
+                (cells.is_empty() || !cells.iter().all(|cell| cell.is_default())).then(|| column.names.clone()),
+            );
             for cell in cells {
                 self.typing.demands.computes_with(self.sources.catalog, cell.type_oid);
                 self.typing.assign(cell, type_oid);
                 default
                     .iter()
-                    .filter(|_| is_default(cell))
+                    .filter(|_| cell.is_default())
                     .collect::<Vec<_>>()
                     .into_iter()
                     .for_each(|it| cell.clone_from(it));
@@ -466,10 +467,6 @@ impl<'a> Binder<'a, '_> {
 fn column_type(target: &Target, column: &Destination) -> Oid {
     let found = target.relations.first().zip(column.names.first()).and_then(|(table, name)| table.column(name));
     found.filter(|_| column.steps.is_empty()).map_or(OPAQUE, |found| found.type_oid)
-}
-
-fn is_default(value: &Expr) -> bool {
-    matches!(value.kind(), Some(Kind::SetToDefault(_)))
 }
 
 fn not_updatable(view: &Relation) -> Refusal {

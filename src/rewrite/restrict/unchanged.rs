@@ -128,7 +128,7 @@ impl<'a> Restrictor<'a, '_> {
         let is_plain = query.order.is_empty() && !query.limit.is_set() && query.with.queries.is_empty();
         if let (Body::Values(rows), true) = (&mut query.body, is_plain && !query.is_open) {
             rows.iter_mut().try_for_each(|row| self.leave_out_of_row(table, columns, &fields, row))?;
-            let is_left_out = |at: usize| rows.iter().all(|row| row.get(at).is_some_and(is_default));
+            let is_left_out = |at: usize| rows.iter().all(|row| row.get(at).is_some_and(Expr::is_default));
             let left_out = columns.iter().enumerate().filter(|(at, _)| is_left_out(*at));
             left_out.for_each(|(_, column)| assigned.retain(|names| *names != column.names));
         } else if query.columns.len() == columns.len() {
@@ -148,10 +148,10 @@ impl<'a> Restrictor<'a, '_> {
         row: &mut [Expr],
     ) -> Refusable<()> {
         let can_carry = |((column, field), cell): ((&Destination, &Option<Kept>), &Expr)| {
-            column.steps.is_empty() && field.is_none() && !is_default(cell)
+            column.steps.is_empty() && field.is_none() && !cell.is_default()
         };
         let (carrier, mut checks) = (columns.iter().zip(fields).zip(&*row).position(can_carry), Vec::new());
-        for (cell, field) in row.iter_mut().zip(fields).filter(|(cell, _)| !is_default(cell)) {
+        for (cell, field) in row.iter_mut().zip(fields).filter(|(cell, _)| !cell.is_default()) {
             let Some(field) = field else { continue };
             if !matches!(cell.kind(), Some(Kind::AConst(constant)) if constant.isnull) {
                 let Some(check) = self.check_of_new_value(field, cell)?.filter(|_| carrier.is_some()) else { continue };
@@ -214,8 +214,4 @@ impl<'a> Restrictor<'a, '_> {
             *value = self.sources.cast(std::mem::take(value), found.type_oid);
         }
     }
-}
-
-pub(super) fn is_default(value: &Expr) -> bool {
-    matches!(value.kind(), Some(Kind::SetToDefault(_)))
 }

@@ -2,7 +2,6 @@
 
 use super::Restrictor;
 use super::check::{Check, carry, in_turn, verdict};
-use super::unchanged::is_default;
 use crate::access::{Command, Condition};
 use crate::catalog::types::{BOOL, INT4, TEXT, UNKNOWN};
 use crate::catalog::{CheckOption, Generated, Relation, RelationKind};
@@ -155,7 +154,7 @@ impl<'a> Restrictor<'a, '_> {
         let all: Vec<_> = all.iter().filter_map(|names| Some(names.first()?.as_str())).collect();
         for assignment in assignments {
             assignment.columns.iter().try_for_each(|column| self.require_whole(target, column))?;
-            let is_plain = !assignment.is_list && !assignment.value.is_volatile && !is_default(&assignment.value);
+            let is_plain = !assignment.is_list && !assignment.value.is_volatile && !assignment.value.is_default();
             let mut names = assigned(std::slice::from_ref(assignment));
             let column = assignment.columns.first().filter(|_| is_plain);
             if let Some(field) = column.and_then(|column| self.kept(target.table, Command::Update, column)) {
@@ -299,7 +298,7 @@ impl<'a> Restrictor<'a, '_> {
             let column = columns.first().filter(|column| !*is_list && column.steps.is_empty());
             let column =
                 column.filter(|column| column.names.first().is_some_and(|name| relation.column(name).is_some()));
-            match column.filter(|_| !is_default(value)) {
+            match column.filter(|_| !value.is_default()) {
                 Some(column) if must_carry || !is_checked => {
                     self.give_type(table, column, value);
                     carry(value, verdict.clone());

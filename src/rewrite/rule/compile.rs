@@ -378,6 +378,11 @@ impl<'a, 's> Compiler<'a, 's> {
     /// Puts the row in the place of its stand-ins, and gives up the binder.
     pub fn bound(mut self, mut value: Expr) -> Refusable<(Bound<'a>, BTreeSet<String>)> {
         read_from_children(&mut self.binder, self.row, &self.stand_ins, &mut value);
+        self.on_own_row(value)
+    }
+
+    /// The same for a value that reads no column which the row lacks.
+    fn on_own_row(self, mut value: Expr) -> Refusable<(Bound<'a>, BTreeSet<String>)> {
         let (sources, mut reads, mut fault) = (&self.binder.sources, BTreeSet::new(), None);
         value.walk(&mut |part| {
             let Form::Column(Column { source, field }, location) = part.form.clone() else { return true };
@@ -415,7 +420,8 @@ impl<'a, 's> Compiler<'a, 's> {
         let (rulebook, relation, reads_child) =
             (self.rulebook, self.relation, read_from_children(&mut self.binder, self.row, &self.stand_ins, &mut value));
         let (row, mut parent, look_ups) = (self.row, self.parent.take(), std::mem::take(&mut self.look_ups));
-        let (Bound { statement: Statement::Expression(mut value), sources, demands, .. }, reads) = self.bound(value)?
+        let (Bound { statement: Statement::Expression(mut value), sources, demands, .. }, reads) =
+            self.on_own_row(value)?
         else {
             return Err(Refusal::not_understood("rule"));
         };

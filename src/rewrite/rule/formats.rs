@@ -155,10 +155,10 @@ impl<'a> Pinner<'_, 'a> {
     fn converts_unasked(&self, part: &Expr) -> bool {
         let (catalog, mut types) = (self.sources.catalog, Vec::new());
         part.operands().iter().for_each(|operand| held_types(operand, &mut types));
-        let count = |types: &[Oid], wanted: [Oid; 3]| {
+        let count = |types: &[Oid], wanted: &[Oid]| {
             types.iter().filter(|&&oid| catalog.holds(oid, &mut |found| wanted.contains(&found.oid))).count()
         };
-        let (local, zoned) = ([DATE, TIMESTAMP, TIME], [TIMESTAMPTZ, TIMETZ, TIMETZ]);
+        let (local, zoned) = (&[DATE, TIMESTAMP, TIME][..], &[TIMESTAMPTZ, TIMETZ][..]);
         let is_mixed = count(&types, local) > 0 && count(&types, zoned) > 0;
         match part.kind() {
             Some(Kind::FuncCall(_)) => self.chosen(part).iter().any(|function| {
@@ -166,8 +166,9 @@ impl<'a> Pinner<'_, 'a> {
                 let unifies = declared.iter().filter(|&&oid| catalog.is_polymorphic(oid)).count() > 1;
                 is_mixed && unifies || count(&declared, zoned) > 0 && count(&types, local) > count(&declared, local)
             }),
-            Some(Kind::AExpr(_) | Kind::CaseExpr(_) | Kind::CoalesceExpr(_) | Kind::MinMaxExpr(_)) => is_mixed,
-            Some(Kind::AArrayExpr(_)) => is_mixed,
+            Some(
+                Kind::AArrayExpr(_) | Kind::AExpr(_) | Kind::CaseExpr(_) | Kind::CoalesceExpr(_) | Kind::MinMaxExpr(_),
+            ) => is_mixed,
             Some(Kind::SubLink(_)) => is_mixed && part.operands().len() > 1,
             _ => false,
         }
